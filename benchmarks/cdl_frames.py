@@ -8,7 +8,7 @@ from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
 from sionna.phy.channel.tr38901 import CDL, Antenna, AntennaArray
 from torch import Tensor
 
-from unfolded_vb.io.sionna_layout import SionnaLayout
+from unfolded_vb.interop.sionna_layout import SionnaLayout
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.simulation.scenario import Scenario

@@ -14,7 +14,7 @@ from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import LinearDetector, LMMSEChannelEstimator, LSChannelEstimator
 from torch import Tensor
 
-from unfolded_vb.io.sionna_layout import SionnaLayout
+from unfolded_vb.interop.sionna_layout import SionnaLayout
 from unfolded_vb.ofdm.frames import Frames
 
 Output = list[tuple[Tensor, Tensor | None]]

@@ -28,7 +28,7 @@ from unfolded_vb import Frames, Receiver, Scenario, simulate
 from unfolded_vb.baselines.registry import make_estimator
 from unfolded_vb.inference.layer import CaviLayer
 from unfolded_vb.inference.methods import METHODS
-from unfolded_vb.inference.start import start
+from unfolded_vb.inference.search.start import start
 
 BATCH, SEED = 16, 3000
 # A case is repeated until it has run for this long.

@@ -22,7 +22,7 @@ import torch
 
 from benchmarks.tables import header, row
 from unfolded_vb import Frames, Receiver, Scenario, simulate
-from unfolded_vb.inference import expectations
+from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.receiver import chunks
 from unfolded_vb.io.atomic import atomic_path
 from unfolded_vb.ofdm.tensors import squared_norm

@@ -20,7 +20,7 @@ from sionna.phy.mapping import Demapper
 from sionna.phy.utils import complex_normal
 from torch import Tensor
 
-from unfolded_vb.io.sionna_estimator import SionnaChannelEstimator
+from unfolded_vb.interop.sionna_estimator import SionnaChannelEstimator
 
 CARRIER, DELAY_SPREAD, SPEED = 3.5e9, 100e-9, 3.0
 MODELS, ARRAYS = "CD", ((8, 8), (4, 2))

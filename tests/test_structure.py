@@ -1,18 +1,40 @@
 import re
 from pathlib import Path
 
+import pytest
+
 PACKAGE = Path(__file__).parents[1] / "unfolded_vb"
-LEVELS = ("ofdm", "sensing simulation", "inference", "baselines io", "training evaluation", "cli")
-LEVEL = {name: level for level, names in enumerate(LEVELS) for name in names.split()}
+LEVELS = {
+    "unfolded_vb": (
+        "ofdm",
+        "sensing simulation",
+        "inference",
+        "baselines interop io",
+        "training evaluation plots",
+        "cli",
+    ),
+    "unfolded_vb.inference": (
+        "model methods",
+        "factors",
+        "search",
+        "tuning report ici",
+        "layer",
+        "unrolling",
+        "receiver",
+    ),
+}
 
 
-def test_no_import_points_up_the_structure():
+@pytest.mark.parametrize("package", LEVELS)
+def test_no_import_points_up_the_structure(package):
+    level = {name: level for level, names in enumerate(LEVELS[package]) for name in names.split()}
+    folder = PACKAGE.parent.joinpath(*package.split("."))
     upward = [
-        f"{path.relative_to(PACKAGE)} imports {name}"
-        for path in PACKAGE.glob("*/*.py")
+        f"{path.relative_to(folder)} imports {name}"
+        for path in folder.rglob("*.py")
         for name in re.findall(
-            r"^\s*(?:from|import) unfolded_vb\.(\w+)", path.read_text("utf-8"), re.MULTILINE
+            rf"^\s*(?:from|import) {package}\.(\w+)", path.read_text("utf-8"), re.MULTILINE
         )
-        if LEVEL.get(name, 0) > LEVEL[path.parent.name]
+        if level.get(name, 0) > level.get(path.relative_to(folder).parts[0].removesuffix(".py"), len(level))
     ]
     assert not upward

@@ -8,7 +8,7 @@ pytest.importorskip("sionna.phy")
 
 from benchmarks.cdl_frames import CdlChannel
 from benchmarks.sionna_chains import lmmse, ls_linear, ls_to_llr
-from unfolded_vb.io.sionna_layout import SionnaLayout
+from unfolded_vb.interop.sionna_layout import SionnaLayout
 
 SMALL = Scenario(num_subcarriers=32, num_symbols=4, pilot_spacing=4, array_shape=(3, 2), snr_db=30)
 

@@ -5,11 +5,11 @@ import torch
 from torch.func import functional_call
 
 from unfolded_vb import Receiver, Scenario, simulate
-from unfolded_vb.inference import expectations
 from unfolded_vb.inference.layer import CaviLayer
 from unfolded_vb.inference.methods import METHODS
-from unfolded_vb.inference.revision import with_paths
-from unfolded_vb.inference.start import start
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.search.revision import with_paths
+from unfolded_vb.inference.search.start import start
 
 SMALL = Scenario(num_subcarriers=128, num_symbols=6, array_shape=(4, 3), pilot_spacing=4, num_paths=3)
 TINY = Scenario(

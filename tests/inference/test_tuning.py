@@ -4,7 +4,10 @@ import pytest
 import torch
 
 from unfolded_vb import InputError, Receiver, Scenario, simulate
-from unfolded_vb.inference.tuning import GAIN_PRIOR, NOISE_PRIOR, Information, Steps, Tuning
+from unfolded_vb.inference.model.gamma import GAIN_PRIOR, NOISE_PRIOR
+from unfolded_vb.inference.model.information import Information
+from unfolded_vb.inference.model.sweep import Steps
+from unfolded_vb.inference.tuning import Tuning
 
 
 def posterior(snr_db):

@@ -9,11 +9,16 @@ import torch
 from scipy.optimize import brentq
 
 from unfolded_vb import Receiver, Scenario, simulate
-from unfolded_vb.inference import expectations, updates
-from unfolded_vb.inference.posterior import Offsets
-from unfolded_vb.inference.revision import with_paths
-from unfolded_vb.inference.schedules import update_paths_jointly
-from unfolded_vb.inference.tuning import Gamma, Steps
+from unfolded_vb.inference.factors.joint_step import update_paths_jointly
+from unfolded_vb.inference.factors.noise import fit_noise
+from unfolded_vb.inference.factors.offsets import update_offset
+from unfolded_vb.inference.factors.paths import update_frequency, update_gain_precisions, update_gains
+from unfolded_vb.inference.factors.symbols import update_symbols
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.gamma import Gamma
+from unfolded_vb.inference.model.posterior import Offsets
+from unfolded_vb.inference.model.sweep import Steps
+from unfolded_vb.inference.search.revision import with_paths
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
 
 N, K, COLUMNS, ROWS, PATHS = 8, 4, 3, 2, 3
@@ -40,7 +45,7 @@ def state():
     q = next(receiver.unroll(obs))[0]
     offsets = Offsets.of(q.offsets.mean + 0.01, q.offsets.variance + 0.002, False, obs)
     paths = replace(q.paths, variance=q.paths.variance + 0.004, gain_variance=q.paths.gain_variance + 0.01)
-    return updates.update_symbols(with_paths(replace(q, offsets=offsets), obs, paths), obs), obs
+    return update_symbols(with_paths(replace(q, offsets=offsets), obs, paths), obs), obs
 
 
 class Loops:
@@ -104,7 +109,7 @@ def test_symbols_follow_their_equation(state):
         logits[at[:2]] += loops.gamma * (2 * fit.real - abs(points) ** 2 * loops.h_power(index))
     p = np.exp(logits - logits.max(2, keepdims=True))
     p /= p.sum(2, keepdims=True)
-    data, new = obs.allocation.data_mask.numpy(), updates.update_symbols(q, obs).symbols
+    data, new = obs.allocation.data_mask.numpy(), update_symbols(q, obs).symbols
     assert p.max(2)[data].min() < 0.9
     np.testing.assert_allclose(new.mean[0], np.where(data, p @ points, obs.pilots[0]), atol=1e-10)
     np.testing.assert_allclose(new.power[0], np.where(data, p @ abs(points) ** 2, 1), atol=1e-10)
@@ -117,7 +122,7 @@ def test_a_gain_and_its_precision_follow_their_equations(state, path):
     t = sum(np.conj(loops.steering(path, i)) * loops.residual(path, at, i) for at, i in loops.elements())
     tau = 1 / (loops.gamma * M * loops.v.sum() + float(q.paths.gain_precision[0, path]))
     alpha = tau * loops.gamma * t
-    new = updates.update_gain_precisions(updates.update_gains(q, obs, row), PRIOR, row).paths
+    new = update_gain_precisions(update_gains(q, obs, row), PRIOR, row).paths
     assert complex(new.gain[0, path]) == pytest.approx(alpha, rel=1e-10)
     assert float(new.gain_variance[0, path]) == pytest.approx(tau, rel=1e-10)
     assert float(new.gain_precision[0, path]) == pytest.approx(
@@ -138,7 +143,7 @@ def test_a_phase_step_follows_its_equation(state, path, axis):
     if axis in (HORIZONTAL, VERTICAL):
         gathered, overlap = expectations.gathered(q, obs), expectations.overlap(q, row)
         residual = expectations.antenna_residual(q, gathered, overlap, row)
-    new = updates.update_frequency(q, obs, axis, residual, row).paths
+    new = update_frequency(q, obs, axis, residual, row).paths
     fitted = float(new.frequency[0, path, axis]), float(new.variance[0, path, axis])
     assert fitted == pytest.approx(von_mises_fit(eta, loops.mu[path, axis]), rel=1e-7)
 
@@ -150,7 +155,7 @@ def test_an_offset_follows_its_equation(state, axis):
     for at, index in loops.elements():
         rest = loops.x[at[:2]] * loops.xi(index, without=axis) * loops.h(index)
         eta[index[axis]] += 2 * loops.gamma * np.conj(rest) * loops.y[at]
-    new = updates.update_offset(q, obs, axis, "fft").offsets
+    new = update_offset(q, obs, axis, "fft").offsets
     fitted = float(new.mean[0, 0, axis]), float(new.variance[0, 0, axis])
     assert fitted == pytest.approx(von_mises_fit(eta, loops.mu0[axis]), rel=1e-7)
 
@@ -162,7 +167,7 @@ def test_the_noise_follows_its_equation(state):
         fit = np.conj(loops.x[at[:2]] * loops.xi(index) * loops.h(index)) * loops.y[at]
         misfit += abs(loops.y[at]) ** 2 - 2 * fit.real + loops.v[at[:2]] * loops.h_power(index)
     expected = (0.5 + N * K * M) / (0.25 + misfit)
-    assert float(updates.update_noise(q, obs, PRIOR).noise_precision) == pytest.approx(expected, rel=1e-10)
+    assert float(fit_noise(q, obs, PRIOR).noise_precision) == pytest.approx(expected, rel=1e-10)
 
 
 def test_the_joint_step_comes_to_rest_where_each_single_update_does():
@@ -174,7 +179,7 @@ def test_the_joint_step_comes_to_rest_where_each_single_update_does():
     assert q.paths.active.sum() == PATHS
     on_array = expectations.antenna_residual(q, expectations.gathered(q, obs), expectations.overlap(q))
     for axis, residual in enumerate([expectations.beam_residual(q)] * 2 + [on_array] * 2):
-        single = updates.update_frequency(q, obs, axis, residual, expectations.ALL).paths
+        single = update_frequency(q, obs, axis, residual, expectations.ALL).paths
         assert ((single.frequency - q.paths.frequency).abs() < 1e-3 * q.paths.variance.sqrt()).all()
         assert torch.allclose(single.variance, q.paths.variance, rtol=1e-4, atol=0)
-    assert torch.allclose(updates.update_gains(q, obs, slice(1, 2)).paths.gain, q.paths.gain, atol=1e-8)
+    assert torch.allclose(update_gains(q, obs, slice(1, 2)).paths.gain, q.paths.gain, atol=1e-8)

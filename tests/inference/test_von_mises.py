@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from unfolded_vb.inference import von_mises
+from unfolded_vb.inference.model import von_mises
 from unfolded_vb.ofdm.tensors import phasor, wrap
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.baselines.plane import Plane
-from unfolded_vb.inference.cube import EARLY_SHARE
-from unfolded_vb.inference.significance import FALSE_ALARM_RATE
+from unfolded_vb.inference.model.observation import EARLY_SHARE
+from unfolded_vb.inference.model.significance import FALSE_ALARM_RATE
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.steering import Axes, synthesize

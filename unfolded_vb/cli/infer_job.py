@@ -106,7 +106,7 @@ def _truth(reader: FrameReader, frames: Frames) -> Truth | None:
 def _draw(
     image: Path, name: str, first: int, frames: Frames, estimate: Estimate, truth: Truth | None
 ) -> None:
-    from unfolded_vb.evaluation.picture import draw_frame  # Matplotlib is slow to import
+    from unfolded_vb.plots.frame import draw_frame
 
     index = int(estimate.empty.int().argmin())
     one = slice(index, index + 1)

@@ -15,14 +15,14 @@ from unfolded_vb import __version__
 from unfolded_vb.baselines.registry import METHODS
 from unfolded_vb.errors import InputError
 from unfolded_vb.evaluation.cluster import Runner, job_runner
-from unfolded_vb.evaluation.curves import draw_curves
 from unfolded_vb.evaluation.journal import Journal
 from unfolded_vb.evaluation.methods import Method, named_methods
-from unfolded_vb.evaluation.scene import draw_scene
 from unfolded_vb.evaluation.scoring import REFERENCES, Job, run_job, run_method
 from unfolded_vb.evaluation.sources import Recorded, Simulated
 from unfolded_vb.evaluation.summary import Row, summarise, write_rows
 from unfolded_vb.io.atomic import atomic_path, check_outputs
+from unfolded_vb.plots.curves import draw_curves
+from unfolded_vb.plots.scene import draw_scene
 from unfolded_vb.simulation.scenario import Scenario
 
 DEFAULT_SNRS = (-20, -10, 0, 10, 20, 30)

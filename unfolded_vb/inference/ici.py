@@ -4,8 +4,8 @@ import torch
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.inference.methods import METHODS
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.start import start
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.search.start import start
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import DOPPLER
 from unfolded_vb.ofdm.tensors import phasor

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from unfolded_vb.inference.von_mises import ModeSearch
+from unfolded_vb.inference.model.von_mises import ModeSearch
 
 
 @dataclass(frozen=True)

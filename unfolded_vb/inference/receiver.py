@@ -15,11 +15,11 @@ from unfolded_vb.inference import checkpoint
 from unfolded_vb.inference.ici import without_leakage
 from unfolded_vb.inference.layer import CaviLayer
 from unfolded_vb.inference.methods import METHODS
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Posterior
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.inference.model.von_mises import ModeSearch
 from unfolded_vb.inference.report import report
 from unfolded_vb.inference.unrolling import unroll
-from unfolded_vb.inference.von_mises import ModeSearch
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.sensing.estimate import Estimate
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference import expectations
-from unfolded_vb.inference.dense import clutter
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Posterior
-from unfolded_vb.inference.tuning import Information
+from unfolded_vb.inference.factors.dense import clutter
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.information import Information
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.tensors import phasor, squared_norm, wrap

@@ -1,14 +1,16 @@
 """What training may change in a layer. All of it starts at zero, where the layer is the analytic update."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.inference.posterior import Posterior
-from unfolded_vb.ofdm.tensors import Batched, abs2
+from unfolded_vb.inference.model.gamma import GAIN_PRIOR, NOISE_PRIOR, Gamma
+from unfolded_vb.inference.model.information import Information
+from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.inference.model.sweep import Steps, Sweep
+from unfolded_vb.inference.model.von_mises import ModeSearch
 
 DAMPED = ("offsets", "angle", "delay", "doppler", "gain", "noise")
 SIZES = {f"damping_{factor}": 3 for factor in DAMPED} | {"gain_prior": 2, "noise_prior": 2, "temperature": 2}
@@ -17,61 +19,10 @@ IN_TURN_SIZES = {"damping_sweep": 2}
 # Only with centred indices can a Doppler shift move without its gain.
 JOINT_SIZES = {"doppler_prior": 2}
 
-# Shape and rate of the Gamma priors, vague next to a channel of unit power.
-GAIN_PRIOR, NOISE_PRIOR = (1e-2, 1e-14), (1e-2, 1e-20)
 # A prior must move by orders of magnitude to matter, so its logarithm moves this much faster than the rest.
 PRIOR_PACE = 8.0
 # No step is stretched or shrunk by more than e² ≈ 7.4, whatever the frame.
 MAX_LOG_STEP = 2.0
-MIN_INFORMATION = 0.02
-
-
-@dataclass(frozen=True)
-class Gamma:
-    shape: Tensor
-    rate: Tensor
-
-
-@dataclass(frozen=True)
-class Information:
-    """The share of the known-data Fisher information that is left when the symbols are uncertain.
-
-    Coordinate ascent converges at the rate of the missing share, so its inverse is the best stretch of a
-    step, and also the factor by which variances exceed the known-data bound.
-    """
-
-    across: Tensor  # [frame, 1]: for a change orthogonal to h, such as of an angle: Σ|x̂|² / Σv
-    along: Tensor  # [frame, 1]: for a change along h, which a change of symbol can mimic
-    share: Tensor  # [frame, path]: how much of a change of a path's gain, delay or Doppler is along h
-
-    @classmethod
-    def of(cls, q: Posterior) -> "Information":
-        x = q.symbols
-        doubt = (x.power - abs2(x.mean)).clamp_min(0)
-        missing = (doubt * abs2(x.matched)).sum((1, 2)) / (x.power * x.energy).sum((1, 2)).clamp_min(1e-10)
-        across = x.confidence.clamp(MIN_INFORMATION, 1)
-        along = torch.minimum((1 - missing.double()).clamp_min(MIN_INFORMATION), across)
-        power = q.paths.power
-        return cls(across[:, None], along[:, None], power / power.sum(1, keepdim=True).clamp_min(1e-30))
-
-    @property
-    def per_path(self) -> Tensor:
-        return self.across + self.share * (self.along - self.across)
-
-
-@dataclass(frozen=True)
-class Steps(Batched):
-    """The lengths of one sweep's steps, as multiples of the exact ones."""
-
-    offsets: Tensor  # [frame, 1]
-    frequency: Tensor  # [frame, path, 4]
-    gain: Tensor  # [frame, path]
-    noise: Tensor  # [frame]
-
-    @classmethod
-    def exact(cls, q: Posterior) -> "Steps":
-        one = torch.ones_like(q.paths.gain_variance)
-        return cls(one[:, :1], torch.ones_like(q.paths.frequency), one, one[:, 0])
 
 
 class Tuning(nn.Module):
@@ -117,6 +68,12 @@ class Tuning(nn.Module):
         frequency = torch.stack([length("delay", own), length("doppler", own), angle, angle], -1)
         return Steps(length("offsets", common), frequency, length("gain", own), length("noise", common)[:, 0])
 
+    def sweep(self, q: Posterior, mode_search: ModeSearch) -> Sweep:
+        """The settings of a sweep that sets out from `q`."""
+        length = self.sweep_length(q) if hasattr(self, "damping_sweep") else None
+        pooling = self.doppler_pooling(q) if self._in_play("doppler_prior") else None
+        return Sweep(q, self.steps(q), *self.priors(q), mode_search, length, pooling)
+
     def sweep_length(self, q: Posterior) -> Tensor:
         """[frame, 1]: the length of a whole sweep's move, as a multiple of the exact one."""
         doubt = -Information.of(q).across.log()
@@ -146,3 +103,8 @@ class Tuning(nn.Module):
 
     def _value(self, name: str, like: Tensor) -> Tensor:
         return getattr(self, name).to(like)
+
+    def _in_play(self, name: str) -> bool:
+        """Whether this layer has the parameter, and it is learnt or differs from the analytic zero."""
+        parameter = getattr(self, name, None)
+        return parameter is not None and bool(parameter.requires_grad or parameter.any())

@@ -7,14 +7,14 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from unfolded_vb.evaluation.matching import GATE, assign
-from unfolded_vb.inference import expectations
-from unfolded_vb.inference.convergence import GOLDEN_RATIO
-from unfolded_vb.inference.elbo import elbo
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Posterior
+from unfolded_vb.inference.factors.elbo import elbo
+from unfolded_vb.inference.factors.symbols import update_symbols
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.report import combined, path_parameters
+from unfolded_vb.inference.search.convergence import GOLDEN_RATIO
 from unfolded_vb.inference.tuning import Tuning
-from unfolded_vb.inference.updates import update_symbols
 from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm, wrap
 from unfolded_vb.simulation.truth import Truth
 

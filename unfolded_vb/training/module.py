@@ -11,8 +11,8 @@ from torch import Tensor
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.inference import checkpoint
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Posterior
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.receiver import Receiver, chunks
 from unfolded_vb.simulation.truth import Truth
 from unfolded_vb.training import losses

@@ -14,11 +14,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference import expectations
-from unfolded_vb.inference.cube import EARLY_SHARE
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Dense, Posterior
-from unfolded_vb.inference.significance import exceeds_noise, surprise
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
+from unfolded_vb.inference.model.posterior import Dense, Posterior
+from unfolded_vb.inference.model.significance import exceeds_noise, surprise
+from unfolded_vb.inference.model.sweep import Sweep
 from unfolded_vb.ofdm.geometry import DELAY
 from unfolded_vb.ofdm.tensors import abs2, phasor, wrap
 
@@ -42,7 +42,7 @@ def with_dense_enabled(q: Posterior, obs: Observation, frames: Tensor) -> Poster
     return replace(q, dense=replace(dense, enabled=dense.enabled | frames))
 
 
-def update_dense(q: Posterior, obs: Observation) -> Posterior:
+def update_dense(q: Posterior, obs: Observation, sweep: Sweep | None = None) -> Posterior:
     """Refit the dense term of the frames that have one, each with its own atoms."""
     if q.dense is None:
         return q

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference import expectations
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Posterior
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.ofdm.tensors import squared_norm
 
 PROBES = 24

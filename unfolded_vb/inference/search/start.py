@@ -5,16 +5,25 @@ from dataclasses import replace
 import torch
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.inference import expectations, von_mises
-from unfolded_vb.inference.aliases import resolve_aliases
-from unfolded_vb.inference.dense import update_dense, with_dense_enabled
+from unfolded_vb.inference.factors.dense import update_dense, with_dense_enabled
+from unfolded_vb.inference.factors.joint_step import CAUTION
+from unfolded_vb.inference.factors.noise import with_noise
 from unfolded_vb.inference.methods import Method
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.pilot_fit import fit_greedily, fit_jointly, with_noise
-from unfolded_vb.inference.posterior import Beams, Offsets, Paths, Posterior, Response, Symbols, on_frames
-from unfolded_vb.inference.revision import with_paths
-from unfolded_vb.inference.schedules import CAUTION
-from unfolded_vb.inference.search import windowed
+from unfolded_vb.inference.model import expectations, von_mises
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import (
+    Beams,
+    Offsets,
+    Paths,
+    Posterior,
+    Response,
+    Symbols,
+    on_frames,
+)
+from unfolded_vb.inference.search.aliases import resolve_aliases
+from unfolded_vb.inference.search.peaks import windowed
+from unfolded_vb.inference.search.pilot_fit import fit_greedily, fit_jointly
+from unfolded_vb.inference.search.revision import with_paths
 from unfolded_vb.ofdm.geometry import DELAY
 from unfolded_vb.ofdm.tensors import abs2, phasor
 

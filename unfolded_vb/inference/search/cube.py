@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference import expectations
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Posterior
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
+from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
 from unfolded_vb.ofdm.steering import Axes, array_response
 from unfolded_vb.ofdm.tensors import abs2, blank, phasor
@@ -16,8 +16,6 @@ from unfolded_vb.ofdm.tensors import abs2, blank, phasor
 # Data are searched up to this Doppler shift, in subcarrier spacings, from the known paths. Past it a path
 # leaks between subcarriers and leaves the model; the pilots are searched over their whole range all the same.
 DOPPLER_REACH = 0.125
-# Delays are sought from this share of the unambiguous range before the strongest path, to the rest after it.
-EARLY_SHARE = 0.25
 # The local grid of the refinement, in cells of the coarse one.
 ZOOM = torch.linspace(-0.75, 0.75, 13, dtype=torch.float64)
 # Frames are transformed in groups of about this many values, which stay in the cache.

@@ -5,15 +5,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference import expectations
-from unfolded_vb.inference.convergence import movement, probe
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Posterior, on_frames
-from unfolded_vb.inference.revision import RICH, Need, add_paths, keep_level, prune, without_paths
-from unfolded_vb.inference.schedules import update_paths_jointly
-from unfolded_vb.inference.search import find_paths
-from unfolded_vb.inference.tuning import GAIN_PRIOR, NOISE_PRIOR, Gamma, Steps
-from unfolded_vb.inference.updates import update_gain_precisions, update_gains, update_noise, update_offset
+from unfolded_vb.inference.factors.joint_step import update_paths_jointly
+from unfolded_vb.inference.factors.noise import with_noise
+from unfolded_vb.inference.factors.offsets import update_offset
+from unfolded_vb.inference.factors.paths import update_gain_precisions, update_gains
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.gamma import analytic_priors
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior, on_frames
+from unfolded_vb.inference.model.sweep import Steps
+from unfolded_vb.inference.search.convergence import movement, probe
+from unfolded_vb.inference.search.peaks import find_paths
+from unfolded_vb.inference.search.revision import RICH, Need, add_paths, keep_level, prune, without_paths
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 
 MAX_ROUNDS, TRIAL_ROUNDS, MAX_REFINEMENTS = 12, 8, 8
@@ -51,12 +54,8 @@ def fit_greedily(q: Posterior, obs: Observation, candidates: int) -> Posterior:
         best = find_paths(q, obs)
         first = torch.arange(best.snr.shape[1], device=best.snr.device) == 0
         q = add_paths(q, obs, best, first & (best.snr > 0), candidates)
-    q = update_gain_precisions(update_gains(with_noise(q, obs), obs), _prior(GAIN_PRIOR, obs))
+    q = update_gain_precisions(update_gains(with_noise(q, obs), obs), analytic_priors(obs.unit)[0])
     return with_noise(expectations.with_response(q, obs), obs)
-
-
-def with_noise(q: Posterior, obs: Observation) -> Posterior:
-    return update_noise(q, obs, _prior(NOISE_PRIOR, obs))
 
 
 def _merge(q: Posterior, obs: Observation, tries: int = MAX_MERGES) -> Posterior:
@@ -122,10 +121,5 @@ def _settle(q: Posterior, obs: Observation, tolerance: float = SETTLED) -> Poste
 def _refine(q: Posterior, obs: Observation) -> Posterior:
     if q.offsets.per_symbol:
         q = update_offset(update_offset(q, obs, DELAY), obs, DOPPLER)
-    q = update_paths_jointly(q, obs, Steps.exact(q), _prior(GAIN_PRIOR, obs))
+    q = update_paths_jointly(q, obs, Steps.exact(q), analytic_priors(obs.unit)[0])
     return with_noise(expectations.with_response(q, obs), obs)
-
-
-def _prior(values: tuple[float, float], obs: Observation) -> Gamma:
-    shape, rate = obs.unit.new_tensor(values)
-    return Gamma(shape, rate)

@@ -15,6 +15,8 @@ from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.steering import Axes
 from unfolded_vb.ofdm.tensors import Batched, abs2, blank, squared_norm
 
+# Delays are sought from this share of the unambiguous range before the strongest path, to the rest after it.
+EARLY_SHARE = 0.25
 # Beyond this magnitude, or below its inverse, sums of squares leave the range of float32.
 SAFE_MAGNITUDE = 1e10
 # An antenna is dead below the first share of the median antenna's power, or, in an array large enough to

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Posterior, on_frames
-from unfolded_vb.inference.revision import with_paths
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior, on_frames
+from unfolded_vb.inference.search.revision import with_paths
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.lattice import ALIAS_COHERENCE, Lattice

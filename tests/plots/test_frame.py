@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import unfolded_vb as uvb
-from unfolded_vb.evaluation.picture import draw_frame
+from unfolded_vb.plots.frame import draw_frame
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference.cube import EARLY_SHARE, Cube, measure, refine_peaks, residual_cube, spectrum
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Posterior
-from unfolded_vb.inference.significance import EULER_GAMMA, is_diffuse, noise_floor, threshold
+from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
+from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.inference.model.significance import threshold
+from unfolded_vb.inference.search.cube import Cube, measure, refine_peaks, residual_cube, spectrum
+from unfolded_vb.inference.search.floor import EULER_GAMMA, is_diffuse, noise_floor
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
 from unfolded_vb.ofdm.tensors import Batched, wrap
 

@@ -140,3 +140,8 @@ def _mixture_mode(eta: Tensor, index: Tensor) -> Tensor:
             nearest = at + wrap(angle[..., term, None] - m * at) / m
             components = components + kappa[..., term, None] * phasor(nearest)
     return components.gather(-1, components.abs().argmax(-1, keepdim=True)).angle()[..., 0]
+
+
+def total_divergence(variance: Tensor) -> Tensor:
+    """KL divergence summed over the last axis; a variance of 0 marks a factor that is not in the model."""
+    return (divergence(torch.where(variance > 0, variance, 1.0)) * (variance > 0)).sum(-1)

@@ -1,33 +1,21 @@
-"""Tell signal from noise in a spectrum of the residual, at a constant false-alarm rate."""
+"""The noise floor of a spectrum of the residual, and whether diffuse power stands above it."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference import expectations
-from unfolded_vb.inference.cube import Cube
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Posterior
-from unfolded_vb.ofdm.geometry import DELAY, HORIZONTAL, VERTICAL
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.inference.model.significance import FALSE_ALARM_RATE, exceeds_noise, surprise
+from unfolded_vb.inference.search.cube import Cube
+from unfolded_vb.ofdm.geometry import DELAY
 from unfolded_vb.ofdm.tensors import abs2, wrap
 
-# The chance that one search of pure noise reports a path, or dense multipath.
-FALSE_ALARM_RATE = 1e-3
 # A beam needs this many cells to have a noise floor of its own.
 CELLS_FOR_FLOOR = 32
 EULER_GAMMA = 0.5772156649
-
-
-def threshold(cells: int, dimensions: Tensor) -> Tensor:
-    """The SNR that the highest peak of a continuous search over `cells` of noise exceeds at FALSE_ALARM_RATE.
-
-    By Rice's formula that chance is about cells · T^(dimensions/2) · e^−T. The noise floor is itself
-    estimated from the cells, which raises T in a small frame.
-    """
-    base = math.log(cells / FALSE_ALARM_RATE)
-    level = base + dimensions.double() / 2 * math.log(base + 2)
-    return level * (1 + level / (2 * cells)).clamp_max(2)
 
 
 def noise_floor(power: Tensor, cube: Cube, obs: Observation) -> Tensor:
@@ -46,22 +34,6 @@ def noise_floor(power: Tensor, cube: Cube, obs: Observation) -> Tensor:
     if cells < CELLS_FOR_FLOOR:
         return common.exp().expand_as(per_beam)
     return torch.maximum(per_beam - 2 / math.sqrt(cells), common).exp()
-
-
-def surprise(mean: Tensor, cells: Tensor | float) -> Tensor:
-    """Chernoff's bound on −ln of the chance that so many `cells` of unit noise have this `mean` power."""
-    excess = mean.clamp_min(1)
-    return cells * (excess - 1 - excess.log())
-
-
-def exceeds_noise(total: Tensor, cells: Tensor, q: Posterior, obs: Observation) -> Tensor:
-    """[frame]: whether the `total` power of the `cells` around the paths is more than unit noise would leave.
-
-    The paths have fitted some of the noise there: a gain's worth, and half as much for a delay or an angle.
-    """
-    fitted = q.paths.active.sum(1) * (1 + obs.spanned[:, [DELAY, HORIZONTAL, VERTICAL]].sum(1) / 2)
-    left = torch.maximum(cells - fitted, cells / 2).double().clamp_min(1)
-    return torch.special.gammaincc(left, total.double()) < FALSE_ALARM_RATE
 
 
 def is_diffuse(

@@ -12,8 +12,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Posterior, Response
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior, Response
 from unfolded_vb.ofdm.geometry import DELAY, HORIZONTAL, VERTICAL
 from unfolded_vb.ofdm.steering import superpose
 from unfolded_vb.ofdm.tensors import squared_norm

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference import expectations
-from unfolded_vb.inference.dense import with_dense_enabled
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Beams, Paths, Posterior, on_frames
-from unfolded_vb.inference.search import Findings, find_paths
-from unfolded_vb.inference.significance import threshold
-from unfolded_vb.inference.updates import update_symbols
-from unfolded_vb.inference.von_mises import variance_from
+from unfolded_vb.inference.factors.dense import with_dense_enabled
+from unfolded_vb.inference.factors.symbols import update_symbols
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Beams, Paths, Posterior, on_frames
+from unfolded_vb.inference.model.significance import threshold
+from unfolded_vb.inference.model.von_mises import variance_from
+from unfolded_vb.inference.search.peaks import Findings, find_paths
 from unfolded_vb.ofdm.tensors import abs2
 
 # A path stays while its SNR is this share of what it needed to get in, so that none flickers.

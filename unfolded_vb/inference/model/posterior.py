@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference import von_mises
-from unfolded_vb.inference.observation import Observation
+from unfolded_vb.inference.model import von_mises
+from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.steering import array_response
 from unfolded_vb.ofdm.tensors import Batched, abs2, pad_to, wrap

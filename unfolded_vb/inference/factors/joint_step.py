@@ -1,25 +1,23 @@
-"""Two orders in which a sweep can update the paths. They use the same η and have the same fixed points."""
+"""All paths in one step. It uses the same η as Algorithm 1's single updates, and has their fixed points."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference import expectations, von_mises
-from unfolded_vb.inference.observation import Observation
-from unfolded_vb.inference.posterior import Beams, Paths, Posterior, on_frames
-from unfolded_vb.inference.tuning import Gamma, Steps
-from unfolded_vb.inference.updates import (
-    retune,
+from unfolded_vb.inference.factors.offsets import common_turn, stretch_offsets, update_offset
+from unfolded_vb.inference.factors.paths import (
     solve_gains,
-    steer,
-    update_frequency,
     update_gain_precisions,
     update_gains,
     with_gains,
 )
-from unfolded_vb.inference.von_mises import ModeSearch
-from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
+from unfolded_vb.inference.model import expectations, von_mises
+from unfolded_vb.inference.model.gamma import Gamma
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Beams, Paths, Posterior, on_frames
+from unfolded_vb.inference.model.sweep import Steps, Sweep
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.steering import array_response, free_parameters, invert_information, path_information
 from unfolded_vb.ofdm.tensors import phasor
 
@@ -32,23 +30,11 @@ MAX_MOVE = 0.4
 MIN_CURVATURE = 0.25
 
 
-def update_paths_in_turn(
-    q: Posterior, obs: Observation, steps: Steps, prior: Gamma, search: ModeSearch = "fft"
-) -> Posterior:
-    """Algorithm 1: for one path after another, ω, ψ, θ, φ, α and β."""
-    gathered = expectations.gathered(q, obs)  # a path's own row holds until its turn
-    for path in range(q.paths.gain.shape[1]):
-        row = slice(path, path + 1)
-        residual = expectations.antenna_residual(q, gathered, expectations.overlap(q, row), row)
-        for axis in (HORIZONTAL, VERTICAL):
-            q = update_frequency(q, obs, axis, residual, row, search, steps.frequency[:, row, axis])
-        q = steer(q, obs, row)
-        residual = expectations.beam_residual(q, row)
-        for axis in (DELAY, DOPPLER):
-            q = update_frequency(q, obs, axis, residual, row, search, steps.frequency[:, row, axis])
-        q = update_gains(retune(q, row), obs, row, steps.gain[:, row])
-        q = update_gain_precisions(q, prior, row)
-    return q
+def update_offsets_and_paths(q: Posterior, obs: Observation, sweep: Sweep) -> Posterior:
+    """The joint step would undo a stretched offset, so the offsets' stretch comes after it."""
+    q = update_offset(update_offset(q, obs, DELAY), obs, DOPPLER)
+    moved = update_paths_jointly(q, obs, sweep.steps, sweep.gain_prior)
+    return stretch_offsets(moved, sweep.start, obs, sweep.steps, common_turn(q, obs))
 
 
 def update_paths_jointly(

@@ -9,8 +9,8 @@ from unfolded_vb.ofdm.geometry import SPEED_OF_LIGHT
 
 phy = pytest.importorskip("sionna.phy")
 
-from unfolded_vb.io.sionna_estimator import SionnaChannelEstimator  # noqa: E402
-from unfolded_vb.io.sionna_layout import SionnaLayout  # noqa: E402
+from unfolded_vb.interop.sionna_estimator import SionnaChannelEstimator  # noqa: E402
+from unfolded_vb.interop.sionna_layout import SionnaLayout  # noqa: E402
 
 tr38901 = phy.channel.tr38901
 CARRIER = 3.5e9

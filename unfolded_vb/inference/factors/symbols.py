@@ -1,0 +1,31 @@
+"""The data symbols, q(x)."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior, Symbols
+from unfolded_vb.ofdm.tensors import abs2
+
+
+def update_symbols(q: Posterior, obs: Observation, temperature: Tensor | float = 1.0) -> Posterior:
+    """q(x) ∝ exp(2γ̂ Re(x* ĥᴴy) − γ̂ |x|² E) on the data elements."""
+    constellation, data = obs.allocation.constellation, obs.allocation.data_mask
+    if constellation is None:
+        return q
+    sharpness = (q.noise_precision / temperature).to(obs.power.dtype)[:, None, None]
+    matched = q.offsets.rotation.conj() * q.response.matched * sharpness
+    energy = q.response.energy * sharpness
+    mean, power = constellation.moments(matched, energy)
+    mean, power = torch.where(data, mean, obs.pilots), torch.where(data, power, abs2(obs.pilots))
+    return replace(q, symbols=Symbols(mean, power, matched, energy))
+
+
+def divergence(q: Posterior, obs: Observation) -> Tensor:
+    """[frame]: of q(x) from equally likely symbols."""
+    if (constellation := obs.allocation.constellation) is None:
+        return torch.zeros_like(obs.unit)
+    cost = constellation.divergence(q.symbols.matched, q.symbols.energy) * obs.allocation.data_mask
+    return cost.sum((1, 2), dtype=torch.float64)

@@ -1,0 +1,1 @@
+"""The observation, the posterior, and the expectations that the factors share."""

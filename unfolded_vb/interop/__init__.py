@@ -1,0 +1,1 @@
+"""The receiver inside Sionna's links."""

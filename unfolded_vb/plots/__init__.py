@@ -1,0 +1,1 @@
+"""Pictures of a frame and of an evaluation."""
