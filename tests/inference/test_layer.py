@@ -8,7 +8,7 @@ from unfolded_vb import Receiver, Scenario, simulate
 from unfolded_vb.inference.layer import CaviLayer
 from unfolded_vb.inference.methods import METHODS
 from unfolded_vb.inference.model import expectations
-from unfolded_vb.inference.search.revision import with_paths
+from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.search.start import start
 
 SMALL = Scenario(num_subcarriers=128, num_symbols=6, array_shape=(4, 3), pilot_spacing=4, num_paths=3)

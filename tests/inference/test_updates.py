@@ -15,10 +15,10 @@ from unfolded_vb.inference.factors.offsets import update_offset
 from unfolded_vb.inference.factors.paths import update_frequency, update_gain_precisions, update_gains
 from unfolded_vb.inference.factors.symbols import update_symbols
 from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.model.gamma import Gamma
 from unfolded_vb.inference.model.posterior import Offsets
 from unfolded_vb.inference.model.sweep import Steps
-from unfolded_vb.inference.search.revision import with_paths
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
 
 N, K, COLUMNS, ROWS, PATHS = 8, 4, 3, 2, 3
@@ -43,7 +43,7 @@ def state():
     receiver = Receiver("jed-vb-paper", layers=1, max_paths=PATHS)
     obs = receiver.observe(simulate(SCENARIO, seed=4, dtype=torch.complex128)[0])
     q = next(receiver.unroll(obs))[0]
-    offsets = Offsets.of(q.offsets.mean + 0.01, q.offsets.variance + 0.002, False, obs)
+    offsets = Offsets.of(q.offsets.mean + 0.01, q.offsets.variance + 0.002, obs)
     paths = replace(q.paths, variance=q.paths.variance + 0.004, gain_variance=q.paths.gain_variance + 0.01)
     return update_symbols(with_paths(replace(q, offsets=offsets), obs, paths), obs), obs
 
@@ -142,7 +142,7 @@ def test_a_phase_step_follows_its_equation(state, path, axis):
     residual = expectations.beam_residual(q, row)
     if axis in (HORIZONTAL, VERTICAL):
         gathered, overlap = expectations.gathered(q, obs), expectations.overlap(q, row)
-        residual = expectations.antenna_residual(q, gathered, overlap, row)
+        residual = expectations.antenna_residual(q, obs, gathered, overlap, row)
     new = update_frequency(q, obs, axis, residual, row).paths
     fitted = float(new.frequency[0, path, axis]), float(new.variance[0, path, axis])
     assert fitted == pytest.approx(von_mises_fit(eta, loops.mu[path, axis]), rel=1e-7)
@@ -177,7 +177,7 @@ def test_the_joint_step_comes_to_rest_where_each_single_update_does():
     for _ in range(8):
         q = update_paths_jointly(q, obs, Steps.exact(q), PRIOR)
     assert q.paths.active.sum() == PATHS
-    on_array = expectations.antenna_residual(q, expectations.gathered(q, obs), expectations.overlap(q))
+    on_array = expectations.antenna_residual(q, obs, expectations.gathered(q, obs), expectations.overlap(q))
     for axis, residual in enumerate([expectations.beam_residual(q)] * 2 + [on_array] * 2):
         single = update_frequency(q, obs, axis, residual, expectations.ALL).paths
         assert ((single.frequency - q.paths.frequency).abs() < 1e-3 * q.paths.variance.sqrt()).all()

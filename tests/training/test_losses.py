@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from unfolded_vb import Receiver, Scenario, simulate
-from unfolded_vb.inference.search.revision import with_paths
+from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.training import losses
 
 SCENARIO = Scenario(num_subcarriers=256, num_symbols=4, array_shape=(4, 4), pilot_spacing=8, num_paths=3)

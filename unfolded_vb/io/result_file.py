@@ -16,7 +16,7 @@ from unfolded_vb.io.limits import check_loadable
 from unfolded_vb.io.result_table import csv_writer, json_writer
 from unfolded_vb.io.stored import Stored
 from unfolded_vb.ofdm.checks import as_tensor
-from unfolded_vb.sensing.estimate import PATH_KEYS, Estimate
+from unfolded_vb.sensing.estimate import PATH_KEYS, RADIO_KEYS, Estimate
 
 Append = Callable[[Estimate], None]
 RESULT_SUFFIXES = (".npz", ".mat", ".json", ".csv")
@@ -30,8 +30,11 @@ _AXES = dict.fromkeys(PATH_KEYS, ("path",)) | {
     "position": ("path", "coordinate"),
     "symbol_timing_offset": ("symbol",),
     "symbol_phase": ("symbol",),
+    "antenna_gain": ("antenna",),
+    "subcarrier_gain": ("subcarrier",),
+    "symbol_gain": ("symbol",),
 }
-_COMPLEX = ("channel", "symbols", "gain")
+_COMPLEX = ("channel", "symbols", "gain", *RADIO_KEYS)
 
 
 def save_result(path: str | os.PathLike[str], estimate: Estimate) -> None:

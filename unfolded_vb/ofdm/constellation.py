@@ -1,8 +1,10 @@
 """Constellations, and what a Gaussian likelihood says about their symbols and bits."""
 
+import cmath
 import math
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -85,6 +87,14 @@ class Constellation:
         """All points; point i carries the bits of i, most significant first."""
         return self.modulate(_labels(2**self.bits_per_symbol))
 
+    @cached_property
+    def symmetry(self) -> int:
+        """The largest power of 2, up to 16, for which a turn by 2π over it leaves the points in place."""
+        points = self.points
+        turned = {p: points * cmath.exp(2j * math.pi / p) for p in (16, 8, 4, 2, 1)}
+        reach = 1e-4 * points.abs().max()
+        return next(p for p, x in turned.items() if ((x[:64, None] - points).abs().amin(1) <= reach).all())
+
     def modulate(self, bits: Tensor) -> Tensor:
         """Symbols [...] for bits [..., bit]."""
         parts, count = self.levels.shape
@@ -104,6 +114,13 @@ class Constellation:
         log_q = self._logits(matched, energy).clamp_min(_NEGLIGIBLE_LOGIT).log_softmax(1)
         uniform = math.log(2) * self.bits_per_symbol
         return (log_q.exp() * log_q).sum((0, 1)).view(energy.shape) + uniform
+
+    def evidence(self, matched: Tensor, energy: Tensor) -> Tensor:
+        """ln of the likelihood's mean over the symbols."""
+        logits = self._raw_logits(matched, energy)
+        peak = logits.detach().amax(1, keepdim=True)
+        total = (logits - peak).clamp_min(_NEGLIGIBLE_LOGIT).exp().mean(1).log() + peak[:, 0]
+        return total.sum(0).view(energy.shape)
 
     def llr(self, matched: Tensor, energy: Tensor) -> Tensor:
         """Exact ln P(1)/P(0), [..., bit]."""
@@ -129,6 +146,9 @@ class Constellation:
 
     def _logits(self, matched: Tensor, energy: Tensor) -> Tensor:
         """Log-likelihoods [part, level, element], the largest of each part at zero."""
-        statistics = torch.stack([2 * matched.real, 2 * matched.imag, -energy]).flatten(1)
-        logits = (self._features(energy) @ statistics).unflatten(0, self.levels.shape)
+        logits = self._raw_logits(matched, energy)
         return logits - logits.detach().amax(1, keepdim=True)
+
+    def _raw_logits(self, matched: Tensor, energy: Tensor) -> Tensor:
+        statistics = torch.stack([2 * matched.real, 2 * matched.imag, -energy]).flatten(1)
+        return (self._features(energy) @ statistics).unflatten(0, self.levels.shape)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.ofdm.geometry import Geometry
-from unfolded_vb.ofdm.tensors import blank, phasor
+from unfolded_vb.ofdm.tensors import apply, blank, phasor
 
 
 @dataclass(frozen=True)
@@ -113,9 +113,10 @@ def path_information(
     """Fisher information at unit noise variance, [frame, 6·path, 6·path].
 
     A path's parameters are Re gain, Im gain, θ, φ, ω, ψ. `weight` [frame, subcarrier, symbol] is the symbol
-    energy, and `antenna_weight` [frame, antenna] marks live antennas. The weight enters through its two
-    marginals, which makes the matrix a product of three small ones. That is exact where the weight is a
-    product of a subcarrier and a symbol pattern, and close to it for scattered pilots or QAM data.
+    energy. `antenna_weight` is the noise precision over the antennas, as a matrix or its diagonal, and 0 on
+    dead ones. The weight enters through its two marginals, which makes the matrix a product of three small
+    ones. That is exact where the weight is a product of a subcarrier and a symbol pattern, and close to it
+    for scattered pilots or QAM data.
     """
     frames, paths = gain.shape
     per_subcarrier, per_symbol = weight.sum(2).double(), weight.sum(1).double()
@@ -124,7 +125,7 @@ def path_information(
     def moments(vectors: Tensor, weights: Tensor, indices: tuple[Tensor, ...], order: list[int]) -> Tensor:
         powers = torch.stack([torch.ones_like(indices[0]), *indices])
         rows = (vectors[:, :, None] * powers).flatten(1, 2)
-        gram = (rows.conj() * weights[:, None]) @ rows.mT
+        gram = rows.conj() @ apply(weights, rows).mT
         pick = [path * (len(indices) + 1) + power for path in range(paths) for power in order]
         pick_at = torch.tensor(pick, device=gram.device)
         return gram[:, pick_at[:, None], pick_at]
@@ -133,7 +134,7 @@ def path_information(
     gram = (
         moments(g, per_subcarrier, (axes.subcarrier,), [0, 0, 1, 0, 0, 0])
         * moments(u, per_symbol, (axes.time,), [0, 0, 0, 1, 0, 0])
-        * moments(b, antenna_weight.double(), axes.antenna_indices(), [0, 0, 0, 0, 1, 2])
+        * moments(b, antenna_weight, axes.antenna_indices(), [0, 0, 0, 0, 1, 2])
     )
     one = torch.ones_like(gain)
     factor = torch.stack([one, 1j * one, *[1j * gain] * 4], -1).view(frames, 6 * paths)

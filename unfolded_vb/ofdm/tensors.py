@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +29,24 @@ def phasor(angle: Tensor) -> Tensor:
 def wrap(angle: Tensor, period: float = 2 * torch.pi) -> Tensor:
     """The value nearest to zero among `angle` plus whole periods."""
     return angle - period * torch.round(angle / period)
+
+
+def apply(matrix: Tensor | None, x: Tensor) -> Tensor:
+    """Multiply the last axis of `x` by a `matrix` [frame, m, m], by a diagonal [frame, m], or by nothing."""
+    if matrix is None:
+        return x
+    matrix, rows = matrix.to(x.dtype), x.reshape(len(x), -1, x.shape[-1])
+    return (rows @ matrix.mT if matrix.ndim == 3 else rows * matrix[:, None]).view(x.shape)
+
+
+def times(x: Tensor, factor: Tensor | None) -> Tensor:
+    return x if factor is None else x * factor
+
+
+def product_of(*factors: Tensor | None) -> Tensor | None:
+    """The product of those that are not None, or None."""
+    present = [x for x in factors if x is not None]
+    return reduce(torch.mul, present) if present else None
 
 
 def blank(like: Tensor, *shape: int) -> Tensor:

@@ -22,7 +22,8 @@ PATH_KEYS = (
     "moving",
     "position",
 )
-GRID_KEYS = ("channel", "channel_variance", "symbols", "llr")
+RADIO_KEYS = ("antenna_gain", "subcarrier_gain", "symbol_gain")
+GRID_KEYS = ("channel", "channel_variance", "symbols", "llr", *RADIO_KEYS)
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,6 +71,11 @@ class Estimate(Batched):
     symbol_phase: Tensor | None = None  # [symbol], at subcarrier 0; only with per-symbol offsets
     num_layers: Tensor | None = None  # layers run; only from the VB receivers
     dense_share: Tensor | None = None  # share of the channel's energy in dense multipath; likewise
+    # The radio's own response, 1 where none is found. `channel` includes it, and the paths do not. Likewise.
+    antenna_gain: Tensor | None = None  # [antenna]
+    subcarrier_gain: Tensor | None = None  # [subcarrier]
+    symbol_gain: Tensor | None = None  # [symbol]
+    interference: Tensor | None = None  # something other than the frame's own signal stands above the noise
 
     def __len__(self) -> int:
         return self.channel.shape[0]

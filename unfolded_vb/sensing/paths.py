@@ -16,6 +16,8 @@ class FittedPaths(Batched):
     frequency: Tensor  # [frame, path, 4], see ofdm.geometry; offsets included
     active: Tensor  # [frame, path]
     covariance: Tensor  # [frame, path, 4, path, 4] of `frequency`; zero along an axis that shows nothing
+    # [frame, 4]: the variance of a further error that all paths share, and so does not blur their differences
+    shared: Tensor | None = None
 
     @classmethod
     def with_bound(
@@ -28,12 +30,13 @@ class FittedPaths(Batched):
         Args:
             axes: the indices to which `gain` refers.
             weight: [frame, subcarrier, symbol], the known symbol energy over the noise variance.
-            antennas: [frame, antenna], true for live antennas.
+            antennas: [frame, antenna], true for live antennas; or the noise precision over the antennas.
         """
         frames, paths = gain.shape
         gain, frequency = gain * active, frequency * active[..., None]
         information = path_information(axes, gain, axes.steering(frequency), weight, antennas)
-        free = free_parameters(active, axes.spanned(weight, antennas))
+        live = antennas if antennas.ndim == 2 else antennas.diagonal(dim1=1, dim2=2).real
+        free = free_parameters(active, axes.spanned(weight, live))
         covariance = invert_information(information * (free[:, :, None] & free[:, None, :]))
         covariance = covariance.view(frames, paths, 6, paths, 6)[:, :, 2:, :, 2:]
         return cls(gain * phasor(-frequency @ axes.origin), frequency, active, covariance)

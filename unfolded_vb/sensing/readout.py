@@ -170,6 +170,8 @@ def _split(paths: FittedPaths, axis: int, weights: Tensor, per_unit: float, show
     shift = (weights * around).sum(1, keepdim=True)
     contrast = torch.eye(step.shape[1], dtype=step.dtype, device=step.device) - weights[:, None, :]
     common_variance = torch.einsum("bl,bli,bi->b", weights, covariance, weights)
+    if paths.shared is not None:
+        common_variance = common_variance + paths.shared[:, axis]
     relative_variance = ((contrast @ covariance) * contrast).sum(2)
     unit = torch.where(shown, step.new_tensor(1 / per_unit), torch.nan)
     return _Split(
@@ -187,6 +189,8 @@ def _angles(paths: FittedPaths, geometry: Geometry, shown: Tensor) -> dict[str, 
         -1
     )
     own = paths.covariance.diagonal(dim1=1, dim2=3).movedim(-1, 1)[..., HORIZONTAL:, HORIZONTAL:]
+    if paths.shared is not None:
+        own = own + torch.diag_embed(paths.shared[:, None, HORIZONTAL:])
     covariance = own / (per_cosine[:, None] * per_cosine)
     # Noise can push a direction past endfire; it is then reported at endfire, with a wide interval.
     edge = 1 - 1e-12

@@ -60,6 +60,25 @@ class Scenario:
     random_phase: bool = False  # each symbol after the first has a phase of its own
     time_domain: bool = False  # pass through IFFT, cyclic prefix, CFO and FFT, so that subcarriers leak
 
+    antenna_phase_error: float = 0.0  # rms, independent between antennas
+    antenna_gain_error_db: float = 0.0
+    dead_antennas: int = 0  # they hear only noise
+    filter_ripple: float = 0.0  # the peak of a ripple in amplitude, as a share
+    filter_cycles: Range = (2.0, 8.0)  # of that ripple, across the band
+    filter_droop_db: float = 0.0  # at the edges of the band
+    filter_phase: float = 0.0  # the peak of a phase that is curved across the band
+    radio_seed: int | None = None  # one draw of the antennas and the filter for all frames, not one for each
+    phase_noise: float = 0.0  # rms step of a random walk, from symbol to symbol
+    agc_step_db: float = 0.0  # each symbol's gain is up or down by this much, or neither
+    clock_drift: float = 0.0  # of the sampling clock: 20e-6 is 20 ppm
+    beam_squint: bool = False  # each subcarrier has its own wavelength at the array
+
+    noise_spread_db: float = 0.0  # rms, between antennas; the mean stays
+    tone_db: float | None = None  # a tone on one subcarrier, against the signal there
+    tone_subcarrier: int | None = None  # at random
+    interferer_db: float | None = None  # Gaussian, from one direction, against the signal
+    clipping_db: float | None = None  # each antenna's samples are limited this far above their mean power
+
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, _typed(field.name, getattr(self, field.name), field.type))
@@ -71,6 +90,12 @@ class Scenario:
             raise InputError(
                 f"pilot_symbols: expected indices from 0 to {self.num_symbols - 1}, got {symbols}"
             )
+        if (self.tone_subcarrier or 0) >= self.num_subcarriers:
+            raise InputError(
+                f"tone_subcarrier: expected 0 to {self.num_subcarriers - 1}, got {self.tone_subcarrier}"
+            )
+        if self.dead_antennas >= math.prod(self.array_shape):
+            raise InputError(f"dead_antennas: expected fewer than the array has, got {self.dead_antennas}")
         _ = self.geometry  # checks the units
 
     @classmethod
@@ -102,7 +127,16 @@ class Scenario:
         return mask
 
 
-_SIGNED = ("snr_db", "path_power_db", "timing_offset", "cfo")
+_SIGNED = (
+    "snr_db",
+    "path_power_db",
+    "timing_offset",
+    "cfo",
+    "clock_drift",
+    "tone_db",
+    "interferer_db",
+    "clipping_db",
+)
 _POSITIVE = (
     "num_subcarriers",
     "num_symbols",
@@ -112,7 +146,7 @@ _POSITIVE = (
     "rays_per_path",
     "ue_distance",
 )
-_RANGES = ("path_power_db", "excess_delay", "timing_offset", "cfo")
+_RANGES = ("filter_cycles", "path_power_db", "excess_delay", "timing_offset", "cfo")
 
 
 def _check_range(name: str, value: Any) -> None:

@@ -11,7 +11,9 @@ from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.steering import Axes, synthesize
+from unfolded_vb.simulation.disturbances import clipped, interference, noise_amplitudes
 from unfolded_vb.simulation.impairments import symbol_offsets, through_time_domain
+from unfolded_vb.simulation.radio import radio_response, squinted_channel
 from unfolded_vb.simulation.scenario import Scenario
 from unfolded_vb.simulation.scene import Scene
 from unfolded_vb.simulation.truth import Truth
@@ -62,10 +64,15 @@ def simulate(
 def _frame(
     scenario: Scenario, geometry: Geometry, stream: np.random.SeedSequence, dtype: torch.dtype
 ) -> dict[str, Tensor]:
-    scene_rng, pilot_rng, data_rng, noise_rng = map(np.random.default_rng, stream.spawn(4))
+    scene_rng, pilot_rng, data_rng, noise_rng, radio_rng = map(np.random.default_rng, stream.spawn(5))
     scene = Scene.draw(scenario, scene_rng)
     gain, frequency = scene.rays(scenario, geometry, scene_rng)
-    channel = synthesize(Axes.of(geometry), gain[None], frequency[None], dtype)[0]
+    if scenario.beam_squint:
+        channel = squinted_channel(geometry, gain, frequency, dtype)
+    else:
+        channel = synthesize(Axes.of(geometry), gain[None], frequency[None], dtype)[0]
+    if (response := radio_response(scenario, radio_rng)) is not None:
+        channel *= response.to(dtype)
     if scenario.timing_jitter or scenario.random_phase:
         channel *= symbol_offsets(scenario, scene_rng).to(dtype)[..., None]
 
@@ -81,10 +88,18 @@ def _frame(
     # PyTorch draws normals twice as fast as NumPy; float32 keeps them the same in both precisions.
     generator = torch.Generator().manual_seed(int(noise_rng.integers(2**63)))
     noise = torch.view_as_complex(torch.randn(*y.shape, 2, generator=generator, dtype=torch.float32))
+    if scenario.noise_spread_db:
+        noise *= noise_amplitudes(scenario, radio_rng).float()
+    y.add_(noise, alpha=(noise_variance / 2) ** 0.5)
+    if (unwanted := interference(scenario, radio_rng)) is not None:
+        y += unwanted.to(dtype)
+    if scenario.clipping_db is not None:
+        y, kept = clipped(y, scenario.clipping_db)
+        channel *= kept
     scalars = {"noise_variance": noise_variance, "timing_offset": scene.timing_offset, "cfo": scene.cfo}
     paths = ("gain", "azimuth", "elevation", "delay", "doppler", "position", "ue_position")
     return {
-        "y": y.add_(noise, alpha=(noise_variance / 2) ** 0.5),
+        "y": y,
         "channel": channel,
         "symbols": symbols,
         "bits": bits & ~is_pilot[..., None],

@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.factor import Addend
 from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
-from unfolded_vb.inference.model.posterior import Dense, Posterior
+from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import exceeds_noise, surprise
 from unfolded_vb.inference.model.sweep import Sweep
 from unfolded_vb.ofdm.geometry import DELAY
@@ -34,23 +35,30 @@ ATOM_FALSE_ALARM = 1e-4
 EVIDENCE_ROUNDS, MANY_ATOMS = 3, 320
 
 
+@dataclass(frozen=True)
+class Dense(Addend):
+    """The Gaussian factor of the dense multipath that the paths leave over."""
+
+
 def with_dense_enabled(q: Posterior, obs: Observation, frames: Tensor) -> Posterior:
     """Let the next update try a dense term in the `frames` [frame]."""
     if not frames.any():
         return q
-    dense = q.dense or Dense.absent(obs)
-    return replace(q, dense=replace(dense, enabled=dense.enabled | frames))
+    dense = q.factors.get(Dense) or Dense.absent(obs)
+    return q.including(replace(dense, enabled=dense.enabled | frames))
 
 
 def update_dense(q: Posterior, obs: Observation, sweep: Sweep | None = None) -> Posterior:
     """Refit the dense term of the frames that have one, each with its own atoms."""
-    if q.dense is None:
+    if (old := q.factors.get(Dense)) is None:
         return q
-    absent = Dense.absent(obs[:1])
+    q, absent = replace(q, factors=q.factors.excluding(Dense)), Dense.absent(obs[:1])
     rows = [slice(frame, frame + 1) for frame in range(len(obs))]
-    parts = [(_fit(q[row], obs[row]) if q.dense.enabled[row] else None) or absent for row in rows]
+    parts = [
+        (_fit(q[row].in_use(), obs[row], old[row]) if old.enabled[row] else None) or absent for row in rows
+    ]
     dense = absent.map(lambda _, *values: torch.cat(values), *parts)
-    return replace(q, dense=dense if dense.enabled.any() else None)
+    return q.including(dense) if dense.enabled.any() else q
 
 
 @dataclass(frozen=True)
@@ -62,23 +70,25 @@ class _Atoms:
     mode_variance: Tensor  # [mode], its eigenvalues
 
 
-def _fit(q: Posterior, obs: Observation) -> Dense | None:
-    """The dense term of a single frame, or None if it has none."""
-    assert q.dense is not None
+def _fit(q: Posterior, obs: Observation, old: Dense) -> Dense | None:
+    """The dense term that follows the `old` one, or None, for a single frame `q` that lacks it."""
     size, gamma = OVERSAMPLING * obs.pilots.shape[1], q.noise_precision[0]
     with torch.no_grad():
         basis = _time_basis(q, obs)
-    residual = expectations.residual_modes(q, obs, basis[None], dense=False)[0]
+    residual = expectations.residual_modes(q, obs, basis[None])[0]
     with torch.no_grad():
         # Holes in the grid and uneven symbol energies smear a strong residual over all delays. The dense term
         # so far is known everywhere, so it is looked at under even weights, and only the rest under the real.
-        weight = q.symbols.power[0]
+        weight = q.weight[0]
         in_use = obs.allocation.used.any(1)
         uneven = weight.sum(0) / in_use.sum() * _comb(obs)[:, None] - weight
-        smooth = residual + (basis.conj().to(obs.dtype) * uneven[:, None]) @ q.dense.mean[0]
+        smooth = (
+            residual + (basis.conj().to(obs.dtype) * uneven[:, None]) @ q.factors.aperture.load(old.mean)[0]
+        )
         atoms = _select(smooth, q, obs, size)
         if atoms is None:
             return None
+        atoms = _under_aperture(atoms, q, obs)
         products = (basis.conj()[:, None] * basis).flatten(0, 1) @ weight.T.to(basis.dtype)
         table = torch.fft.fft(products, size).view(len(basis), len(basis), size)
         gram = gamma * table[atoms.order[:, None], atoms.order, (atoms.cell[:, None] - atoms.cell) % size]
@@ -96,7 +106,7 @@ def _fit(q: Posterior, obs: Observation) -> Dense | None:
     freedom = (snr / (1 + snr)).sum()
     divergence = (snr.log1p() + abs2(whitened) * mode_variance / (1 + snr).square()).sum() - freedom
     variance = freedom / (gamma * weight.sum())
-    return Dense(mean[None], variance[None], freedom[None], divergence[None], q.dense.enabled)
+    return Dense(old.enabled, freedom[None], divergence[None], mean[None], variance[None])
 
 
 def _comb(obs: Observation) -> Tensor:
@@ -108,7 +118,7 @@ def _comb(obs: Observation) -> Tensor:
 def _time_basis(q: Posterior, obs: Observation) -> Tensor:
     """Polynomials [order, symbol] about the paths' mean Doppler, orthonormal under the symbol energies."""
     time, carrier = obs.axes.time, q.paths.mean_doppler[0]
-    weight = q.symbols.power[0].sum(0).double()
+    weight = q.weight[0].sum(0).double()
     orders = min(MAX_ORDERS, int((weight > 0).sum()))
     monomials = (time / time.abs().max().clamp_min(1))[:, None] ** torch.arange(orders, device=time.device)
     triangle = torch.linalg.qr(monomials * (weight / weight.sum()).sqrt()[:, None]).R
@@ -133,6 +143,7 @@ def _select(residual: Tensor, q: Posterior, obs: Observation, size: int) -> _Ato
     antennas = float(obs.num_antennas[0])
     profile = abs2(spectrum).sum(2).double() / antennas
     noise = taper.square() @ abs2(q.symbols.mean[0]).sum(1) / q.noise_precision[0]
+    noise = noise * q.factors.aperture.diagonal(obs).sum() / antennas
     # Wrong symbols and leakage raise the floor at all delays alike; the highest order shows little else.
     floor = torch.maximum(noise, profile[visible[:, 0]].median(0).values.min())
     excess = (profile / floor).clamp_min(1)
@@ -156,9 +167,20 @@ def _select(residual: Tensor, q: Posterior, obs: Observation, size: int) -> _Ato
     # No single cluster should decide the spatial modes, so strong atoms are scaled down.
     modes = _spatial_modes(samples * (excess[cell, order, None].sqrt() * floor).rsqrt(), obs)
     mode_power = (abs2(samples @ modes.conj()).mean(0) - floor).clamp_min(0.02 * floor)
-    gain = (taper @ q.symbols.power[0].sum(1)).square() * CELL_WIDTH
+    gain = (taper @ q.weight[0].sum(1)).square() * CELL_WIDTH
     variance = (excess[cell, order] - 1).clamp_min(0.05) * floor / gain
     return _Atoms(cell, order, variance, modes, mode_power / mode_power.mean())
+
+
+def _under_aperture(atoms: _Atoms, q: Posterior, obs: Observation) -> _Atoms:
+    """The same prior in modes that the antennas' gains and noise leave independent, with equal noise."""
+    aperture = q.factors.aperture
+    if aperture.gram is None:
+        return atoms
+    root = atoms.modes * atoms.mode_variance.sqrt()
+    variance, directions = torch.linalg.eigh(root.mH @ aperture.load(root.T[None])[0].T)
+    variance = variance.clamp_min(1e-12 * variance[-1])
+    return replace(atoms, modes=root @ directions * variance.rsqrt(), mode_variance=variance)
 
 
 def _spatial_modes(samples: Tensor, obs: Observation) -> Tensor:
@@ -199,14 +221,16 @@ def _maximise_evidence(gram: Tensor, drive: Tensor, atoms: _Atoms) -> tuple[Tens
 @torch.no_grad()
 def clutter(q: Posterior, obs: Observation) -> Tensor:
     """[frame, path]: the dense term's power in the cells around each path, over the noise there."""
-    if q.dense is None:
+    if (dense := q.factors.get(Dense)) is None:
         return torch.zeros_like(q.paths.gain_variance)
     shifts = torch.diag_embed(obs.cell * obs.spanned)[:, [0, 2, 3]]
-    weight, total = q.symbols.power[:, None], torch.zeros_like(q.paths.gain_variance)
+    weight, total = q.weight[:, None], torch.zeros_like(q.paths.gain_variance)
     for shift in torch.cat([shifts, -shifts], 1).unbind(1):
         g, u, b = (x.to(obs.dtype) for x in obs.axes.steering(q.paths.frequency + shift[:, None]))
-        on_array = (g[..., None] * u[:, :, None] * weight).flatten(2).conj() @ q.dense.mean.flatten(1, 2)
-        total = total + abs2(torch.linalg.vecdot(b, on_array)) * shift.any(1, keepdim=True)
+        on_array = (g[..., None] * u[:, :, None] * weight).flatten(2).conj() @ dense.mean.flatten(1, 2)
+        total = total + abs2(torch.linalg.vecdot(q.factors.aperture.load(b), on_array)) * shift.any(
+            1, keepdim=True
+        )
     neighbours = 2 * obs.spanned[:, [0, 2, 3]].sum(1).clamp_min(1)
     return (
         total * (q.noise_precision / expectations.known_energy(q, obs).clamp_min(1e-30) / neighbours)[:, None]

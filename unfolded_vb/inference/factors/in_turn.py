@@ -22,7 +22,7 @@ def update_paths_in_turn(q: Posterior, obs: Observation, sweep: Sweep) -> Poster
     gathered = expectations.gathered(q, obs)  # a path's own row holds until its turn
     for path in range(q.paths.gain.shape[1]):
         row = slice(path, path + 1)
-        residual = expectations.antenna_residual(q, gathered, expectations.overlap(q, row), row)
+        residual = expectations.antenna_residual(q, obs, gathered, expectations.overlap(q, row), row)
         for axis in (HORIZONTAL, VERTICAL):
             q = update_frequency(q, obs, axis, residual, row, search, steps.frequency[:, row, axis])
         q = steer(q, obs, row)
@@ -51,4 +51,4 @@ def stretch_sweep(q: Posterior, obs: Observation, sweep: Sweep) -> Posterior:
         gain=q.paths.gain + onward * (q.paths.gain - before.paths.gain),
     )
     offsets = q.offsets.at(q.offsets.mean + more[..., None] * (q.offsets.mean - before.offsets.mean), obs)
-    return replace(q, paths=paths, offsets=offsets, beams=Beams.of(paths, obs))
+    return replace(q, paths=paths, offsets=offsets, beams=Beams.of(paths, obs, q.factors.aperture))

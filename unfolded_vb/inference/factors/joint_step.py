@@ -64,7 +64,10 @@ def update_paths_jointly(
         variance=von_mises.variance_from(torch.maximum(curvature, MIN_CURVATURE * stiffness)) * free,
     )
     moved = replace(
-        q, paths=paths, beams=Beams.of(paths, obs), caution=(q.caution * RELAX).clamp_min(MIN_CAUTION)
+        q,
+        paths=paths,
+        beams=Beams.of(paths, obs, q.factors.aperture),
+        caution=(q.caution * RELAX).clamp_min(MIN_CAUTION),
     )
     new_precision, new_drive = expectations.gain_system(moved, obs, expectations.overlap(moved))
     gain = solve_gains(new_precision, new_drive)
@@ -74,7 +77,7 @@ def update_paths_jointly(
         after = (gain.conj() * new_drive).real.sum(1) - _divergence(paths)
         # A stretched step overshoots on purpose, at a cost that the quadratic model predicts.
         overshoot = (stiffness * stretch.square()).sum((1, 2))
-        worse = ~(after >= before - overshoot - 4 * q.noise_precision * expectations.rounding_error(obs))
+        worse = ~(after >= before - overshoot - 4 * q.noise_precision * expectations.rounding_error(q, obs))
 
     def retry(_: Posterior, obs: Observation) -> Posterior:
         if retries == 0:
@@ -89,7 +92,7 @@ def update_paths_jointly(
 def _derivatives(q: Posterior, obs: Observation, overlap: Tensor, phasors: Tensor) -> tuple[Tensor, Tensor]:
     """f′ and −f″ [frame, path, 4] of every factor at its mean μ, where `phasors` are the e^(jmμ)."""
     in_beam = expectations.beam_residual(q)
-    on_array = expectations.antenna_residual(q, expectations.gathered(q, obs), overlap)
+    on_array = expectations.antenna_residual(q, obs, expectations.gathered(q, obs), overlap)
     residuals = (in_beam, in_beam, on_array, on_array)
     eta = torch.cat([expectations.evidence(q, axis, residual) for axis, residual in enumerate(residuals)], -1)
     return von_mises.derivatives_of(eta * phasors.conj(), obs.axes.table.T)
@@ -105,9 +108,11 @@ def _newton_step(
         and the curvature [frame, path, 4] of each phase step alone.
     """
     paths = q.paths
-    weight = q.symbols.power.double() * q.noise_precision[:, None, None]
+    weight = q.weight.double() * q.noise_precision[:, None, None]
     g, u, across, up = obs.axes.split(phasors)
-    hessian = path_information(obs.axes, paths.gain, (g, u, array_response(across, up)), weight, obs.antennas)
+    hessian = path_information(
+        obs.axes, paths.gain, (g, u, array_response(across, up)), weight, q.factors.aperture.weights(obs)
+    )
     diagonal = hessian.diagonal(dim1=1, dim2=2).view(slope.shape)
     prior = 2 * paths.gain_precision[..., None].expand(-1, -1, 2)
     ridge = torch.cat([prior, q.caution[:, None, None] * diagonal[..., 2:] + 1 / von_mises.MAX_VARIANCE], -1)

@@ -18,7 +18,7 @@ def fit_noise(q: Posterior, obs: Observation, prior: Gamma, step: Tensor | float
     precision = exact * (exact / q.noise_precision) ** (step - 1)
     # No prior or step may claim less noise than the grid's precision can show.
     return replace(
-        q, noise_precision=precision.minimum(2 * obs.num_samples / expectations.rounding_error(obs))
+        q, noise_precision=precision.minimum(2 * obs.num_samples / expectations.rounding_error(q, obs))
     )
 
 

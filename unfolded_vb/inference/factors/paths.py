@@ -42,10 +42,11 @@ def update_frequency(
 
 def steer(q: Posterior, obs: Observation, rows: slice) -> Posterior:
     """Point the beams of `rows` where their angles now say. It follows the updates of ω and ψ."""
-    beams = q.beams
+    beams, aperture = q.beams, q.factors.aperture
     array = array_response(beams.across[:, rows], beams.up[:, rows]) * obs.antennas[:, None]
-    output = _put(beams.output, rows, obs.beamform(array))
-    return replace(q, beams=replace(beams, array=_put(beams.array, rows, array), output=output))
+    output = _put(beams.output, rows, obs.beamform(aperture.beam(array)))
+    array = _put(beams.array, rows, array)
+    return replace(q, beams=replace(beams, array=array, loaded=aperture.load(array), output=output))
 
 
 def retune(q: Posterior, rows: slice) -> Posterior:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, Symbols
-from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.ofdm.tensors import abs2, times
 
 
 def update_symbols(q: Posterior, obs: Observation, temperature: Tensor | float = 1.0) -> Posterior:
@@ -16,8 +16,8 @@ def update_symbols(q: Posterior, obs: Observation, temperature: Tensor | float =
     if constellation is None:
         return q
     sharpness = (q.noise_precision / temperature).to(obs.power.dtype)[:, None, None]
-    matched = q.offsets.rotation.conj() * q.response.matched * sharpness
-    energy = q.response.energy * sharpness
+    matched = q.carrier.conj() * q.response.matched * sharpness
+    energy = times(q.response.energy, q.factors.weighted_power) * sharpness
     mean, power = constellation.moments(matched, energy)
     mean, power = torch.where(data, mean, obs.pilots), torch.where(data, power, abs2(obs.pilots))
     return replace(q, symbols=Symbols(mean, power, matched, energy))

@@ -4,6 +4,9 @@ No residual r^(ℓ) is ever formed on the whole grid. The grid enters through b�
 paths through Gram matrices. Second moments are exact: a path's own ⟨‖b‖²⟩ is M rather than ‖b̂‖², and other
 paths are weighted by v = ⟨|x|²⟩ rather than |x̂|².
 
+The formulas are those of an ideal radio. A real one's factors enter through `q.sent`, `q.weight`, the
+`Aperture` and the addend, so that every product over the antennas is taken under the noise's precision.
+
 `rows` selects the paths that are being updated: one at a time in Algorithm 1, or all of them together.
 """
 
@@ -12,54 +15,62 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.model.factor import Addend, ArrayGain, Factor, Whitening
 from unfolded_vb.inference.model.observation import Observation
-from unfolded_vb.inference.model.posterior import Posterior, Response
+from unfolded_vb.inference.model.posterior import Beams, Paths, Posterior, Response
 from unfolded_vb.ofdm.geometry import DELAY, HORIZONTAL, VERTICAL
 from unfolded_vb.ofdm.steering import superpose
-from unfolded_vb.ofdm.tensors import squared_norm
+from unfolded_vb.ofdm.tensors import abs2, apply, times
 
 ALL = slice(None)
 
 
-def sent(q: Posterior) -> Tensor:
-    """x̂ ĝ0 û0, [frame, subcarrier, symbol]: what multiplies the paths."""
-    return q.symbols.mean * q.offsets.rotation
-
-
-def crosstalk(q: Posterior, rows: slice = ALL, dense_weight: float = 1.0) -> Tensor:
+def crosstalk(q: Posterior, rows: slice = ALL, addend_weight: float = 1.0) -> Tensor:
     """b̂_ℓᴴ ĥ^(−ℓ), [frame, row, subcarrier, symbol]: all else that a path's beam picks up."""
-    beams = q.beams
-    coupling = _others(beams.array[:, rows].conj() @ beams.array.mT, rows) * _gain(q)[:, None]
+    beams, addend = q.beams, q.factors.addend
+    coupling = _others(beams.loaded[:, rows].conj() @ beams.array.mT, rows) * _gain(q)[:, None]
     total = (coupling @ beams.waveform.flatten(2)).view_as(beams.output[:, rows])
-    return total if q.dense is None else total.add(_leak(q, q.dense.mean, rows), alpha=dense_weight)
+    return total if addend is None else total.add(_leak(q, addend, rows), alpha=addend_weight)
 
 
 def beam_residual(q: Posterior, rows: slice = ALL) -> Tensor:
     """b̂_ℓᴴ ⟨x* ξ* r^(ℓ)⟩, [frame, row, subcarrier, symbol]."""
-    heard = sent(q).conj_physical()[:, None] * q.beams.output[:, rows]
-    return heard.addcmul_(q.symbols.power.to(heard.dtype)[:, None], crosstalk(q, rows), value=-1)
+    heard = q.sent.conj_physical()[:, None] * q.beams.output[:, rows]
+    return heard.addcmul_(q.weight.to(heard.dtype)[:, None], crosstalk(q, rows), value=-1)
 
 
-def gathered(q: Posterior, obs: Observation) -> Tensor:
-    """(x̂ ξ ŝ_ℓ)ᴴy less the dense term's part in it, [frame, path, antenna]."""
-    total = obs.correlate(q.beams.waveform, sent(q))
-    if q.dense is None:
+def gathered(q: Posterior, obs: Observation, waveforms: Tensor | None = None) -> Tensor:
+    """(x̂ ξ ŝ_ℓ)ᴴy less the addend's part in it, [frame, path, antenna]; or that of other `waveforms`."""
+    waveforms = q.beams.waveform if waveforms is None else waveforms
+    aperture, addend = q.factors.aperture, q.factors.addend
+    total = aperture.hear(obs.correlate(waveforms, q.sent))
+    if addend is None:
         return total
-    return total - (q.beams.waveform * q.symbols.power[:, None]).flatten(2).conj() @ q.dense.mean.flatten(
-        1, 2
-    )
+    return total - aperture.load((waveforms * q.weight[:, None]).flatten(2).conj() @ addend.flatten(1, 2))
 
 
 def overlap(q: Posterior, rows: slice = ALL) -> Tensor:
     """Σ_nk v ŝ_ℓ* ŝ_i for i ≠ ℓ, [frame, row, path]."""
-    waveform = q.beams.waveform.flatten(2)
-    weighted = waveform[:, rows].conj_physical().mul_(q.symbols.power.to(waveform.dtype).flatten(1)[:, None])
-    return _others(weighted @ waveform.mT, rows)
+    return _others(overlap_of(q, q.beams.waveform[:, rows]), rows)
 
 
-def antenna_residual(q: Posterior, gathered: Tensor, overlap: Tensor, rows: slice = ALL) -> Tensor:
+def overlap_of(q: Posterior, waveforms: Tensor) -> Tensor:
+    """Σ_nk v w* ŝ_i, [frame, waveform, path], for `waveforms` [frame, waveform, subcarrier, symbol]."""
+    weighted = waveforms.flatten(2).conj_physical().mul_(q.weight.to(waveforms.dtype).flatten(1)[:, None])
+    return weighted @ q.beams.waveform.flatten(2).mT
+
+
+def antenna_residual(
+    q: Posterior, obs: Observation, gathered: Tensor, overlap: Tensor, rows: slice = ALL
+) -> Tensor:
     """The paper's z_ℓ, [frame, row, antenna]."""
-    return gathered[:, rows] - (overlap * _gain(q)[:, None]) @ q.beams.array
+    beams, aperture = q.beams, q.factors.aperture
+    total = gathered[:, rows] - (overlap * _gain(q)[:, None]) @ beams.loaded
+    if aperture.gram is None or aperture.gram.ndim == 2:
+        return total
+    # Where the noise couples the antennas, a path's own energy depends on its direction.
+    coupled = (beams.loaded - apply(aperture.diagonal(obs), beams.array))[:, rows]
+    return total - (q.weight.sum((1, 2))[:, None] * _gain(q)[:, rows])[..., None] * coupled
 
 
 def evidence(q: Posterior, axis: int, residual: Tensor, rows: slice = ALL) -> Tensor:
@@ -81,102 +92,124 @@ def gain_system(q: Posterior, obs: Observation, overlap: Tensor, rows: slice = A
     Their best means solve precision · α̂ = drive. For one row that is the paper's (γ̂S + β̂) α̂ = γ̂t.
     """
     beams, paths = q.beams, q.paths
-    heard = sent(q).conj_physical()[:, None] * beams.output[:, rows]
-    if q.dense is not None:
-        heard = heard - q.symbols.power[:, None] * _leak(q, q.dense.mean, rows)
+    heard = q.sent.conj_physical()[:, None] * beams.output[:, rows]
+    if (addend := q.factors.addend) is not None:
+        heard = heard - q.weight[:, None] * _leak(q, addend, rows)
     per_symbol = (beams.delay[:, rows, None].conj_physical() @ heard)[:, :, 0].to(paths.gain.dtype)
     drive = (per_symbol * beams.doppler[:, rows].conj()).sum(2)
-    gram = (overlap * (beams.array[:, rows].conj() @ beams.array.mT)).to(drive.dtype)
+    gram = (overlap * (beams.loaded[:, rows].conj() @ beams.array.mT)).to(drive.dtype)
     inside = gram[:, :, rows]
     if inside.shape != gram.shape:
         drive = drive - (gram @ paths.gain[..., None] - inside @ paths.gain[:, rows, None])[..., 0]
 
     active, gamma = paths.active[:, rows], q.noise_precision[:, None]
-    own = gamma * known_energy(q, obs)[:, None] + paths.gain_precision[:, rows]
+    energy = q.weight.sum((1, 2), dtype=torch.float64)[:, None] * array_energy(q, obs)[:, rows]
+    own = gamma * energy + paths.gain_precision[:, rows]
     precision = gamma[..., None] * inside * (active[:, :, None] & active[:, None, :])
     return precision + torch.diag_embed(torch.where(active, own, 1.0)), gamma * drive * active
 
 
+def array_energy(q: Posterior, obs: Observation) -> Tensor:
+    """⟨‖b_ℓ‖²⟩, [frame, path]."""
+    aperture, array = q.factors.aperture, q.beams.array
+    diagonal = aperture.diagonal(obs)
+    total = diagonal.sum(1, keepdim=True).expand(array.shape[:2])
+    if aperture.gram is None or aperture.gram.ndim == 2:
+        return total
+    array = array.to(aperture.gram.dtype)
+    return total + torch.linalg.vecdot(array, aperture.load(array) - apply(diagonal, array)).real
+
+
 def known_energy(q: Posterior, obs: Observation) -> Tensor:
     """The paper's S = M Σ v, [frame]."""
-    return obs.num_antennas * q.symbols.power.sum((1, 2), dtype=torch.float64)
+    return q.factors.aperture.diagonal(obs).sum(1) * q.weight.sum((1, 2), dtype=torch.float64)
+
+
+def with_paths(q: Posterior, obs: Observation, paths: Paths) -> Posterior:
+    """Replace the paths, and all that follows from them."""
+    q = replace(q, paths=paths, beams=Beams.of(paths, obs, q.factors.aperture))
+    for factor in q.factors.all(Factor):
+        q = q.including(factor.refreshed(q, obs))
+    return with_response(q, obs)
 
 
 def with_response(q: Posterior, obs: Observation) -> Posterior:
-    """Bring `q.response` up to date after the paths or the dense term have changed."""
+    """Bring `q.response` up to date after the paths or the addend have changed."""
     conjugate, weights = q.beams.waveform.conj_physical(), _gain(q).conj_physical()[:, None]
 
     def over_paths(in_beam: Tensor) -> Tensor:
         return (weights @ (conjugate * in_beam).flatten(2)).view_as(obs.pilots)
 
-    # Summing over the paths counts each pair of them twice, so a path with the dense term must be too.
-    matched, others = over_paths(q.beams.output), crosstalk(q, dense_weight=2)
-    own = obs.num_antennas * q.paths.power.sum(1)
-    if q.dense is None:
-        energy = over_paths(others).real + own.to(obs.power.dtype)[:, None, None]
-    else:
-        matched = matched + obs.match(q.dense.mean)
-        energy = over_paths(others).real + squared_norm(q.dense.mean)
-        energy = energy + (own + q.dense.variance).to(obs.power.dtype)[:, None, None]
-    return replace(q, response=Response(matched, energy.clamp_min(0)))
+    # Summing over the paths counts each pair of them twice, so a path with the addend must be too.
+    matched, energy = over_paths(q.beams.output), over_paths(crosstalk(q, addend_weight=2)).real
+    own = (array_energy(q, obs) * q.paths.power).sum(1)
+    if (addend := q.factors.addend) is not None:
+        aperture = q.factors.aperture
+        matched = matched + obs.match(aperture.beam(addend))
+        energy = energy + torch.linalg.vecdot(addend, aperture.load(addend)).real
+        own = own + sum(x.variance for x in q.factors.all(Addend))
+    return replace(q, response=Response(matched, (energy + own.to(energy.dtype)[:, None, None]).clamp_min(0)))
+
+
+def received(q: Posterior, obs: Observation) -> Tensor:
+    """‖y‖², [frame, subcarrier, symbol], under the noise's weights."""
+    noise = q.factors.get(Whitening)
+    return times(obs.power if noise is None else noise.received * obs.allocation.used, q.factors.weight)
+
+
+def element_misfit(q: Posterior, obs: Observation) -> Tensor:
+    """⟨‖y − x h‖²⟩, [frame, subcarrier, symbol]."""
+    return received(q, obs) - 2 * (q.sent.conj() * q.response.matched).real + q.weight * q.response.energy
 
 
 def misfit(q: Posterior, obs: Observation) -> Tensor:
     """The paper's E_err = Σ ⟨‖y − x h‖²⟩, [frame], kept above the rounding error of its three terms."""
-    cross = (sent(q).conj() * q.response.matched).real
-    total = (obs.power - 2 * cross + q.symbols.power * q.response.energy).sum((1, 2), dtype=torch.float64)
-    return torch.maximum(total, rounding_error(obs))
+    return torch.maximum(element_misfit(q, obs).sum((1, 2), dtype=torch.float64), rounding_error(q, obs))
 
 
-def rounding_error(obs: Observation) -> Tensor:
+def rounding_error(q: Posterior, obs: Observation) -> Tensor:
     """[frame]: the smallest energy that the grid's precision can tell from none."""
-    return max(2 * torch.finfo(obs.power.dtype).eps, 1e-13) * obs.power.sum((1, 2)).double().clamp_min(1e-3)
+    total = received(q, obs).sum((1, 2)).double()
+    least = 1e-3 if q.factors.weight is None and q.factors.aperture.gram is None else 1e-12
+    return max(2 * torch.finfo(obs.power.dtype).eps, 1e-13) * total.clamp_min(least)
 
 
-def residual_modes(q: Posterior, obs: Observation, basis: Tensor, *, dense: bool = True) -> Tensor:
-    """Σ_k basis* (x̂* ξ* y − v ĥ), [frame, subcarrier, mode, antenna], for `basis` [frame, mode, symbol].
-
-    ĥ is the whole channel, or only the paths if `dense` is false.
-    """
-    beams, basis = q.beams, basis.to(obs.dtype).conj()
-    total = obs.combine_symbols(basis[:, None] * sent(q).conj()[:, :, None])
-    weights = basis[:, None] * q.symbols.power[:, :, None]
+def residual_modes(q: Posterior, obs: Observation, basis: Tensor) -> Tensor:
+    """Σ_k basis* (x̂* ξ* y − v ĥ), [frame, subcarrier, mode, antenna], for `basis` [frame, mode, symbol]."""
+    beams, basis, aperture = q.beams, basis.to(obs.dtype).conj(), q.factors.aperture
+    total = aperture.hear(obs.combine_symbols(basis[:, None] * q.sent.conj()[:, :, None]))
+    weights = basis[:, None] * q.weight[:, :, None]
     fitted = (weights.flatten(1, 2) @ beams.doppler.mT).unflatten(1, weights.shape[1:3])
     fitted = fitted * (beams.delay * _gain(q)[..., None]).mT[:, :, None]
-    total.flatten(1, 2).baddbmm_(fitted.flatten(1, 2), beams.array, alpha=-1)
-    return total - weights @ q.dense.mean if dense and q.dense is not None else total
+    total.flatten(1, 2).baddbmm_(fitted.flatten(1, 2), beams.loaded, alpha=-1)
+    return total if q.factors.addend is None else total - aperture.load(weights @ q.factors.addend)
 
 
 def channel(
     q: Posterior, obs: Observation, subcarriers: slice | Tensor = ALL, unit: Tensor | None = None
 ) -> Tensor:
-    """ĥ with the offsets, [frame, subcarrier, symbol, antenna], on `subcarriers` and times `unit` [frame]."""
+    """All that multiplies x, [frame, subcarrier, symbol, antenna], on `subcarriers`, times `unit` [frame]."""
     scale = (torch.ones_like(obs.unit) if unit is None else unit).to(obs.power.dtype)[:, None, None]
-    g0 = q.offsets.ramp[:, subcarriers] * scale
-    u0 = q.offsets.turn
-    g, u = q.beams.delay[..., subcarriers], q.beams.doppler * u0
-    if q.offsets.per_symbol:
-        total = superpose(_gain(q), g, u, q.beams.array) * g0[..., None]
-    else:
-        total = superpose(_gain(q), g * g0.mT, u, q.beams.array)
-    return (
-        total if q.dense is None else torch.addcmul(total, q.dense.mean[:, subcarriers], (g0 * u0)[..., None])
-    )
+    g0, u0, factors = q.offsets.ramp[:, subcarriers] * scale, q.offsets.turn, q.factors
+    total = superpose(_gain(q), q.beams.delay[..., subcarriers] * g0.mT, q.beams.doppler * u0, q.beams.array)
+    if factors.addend is not None:
+        total = torch.addcmul(total, factors.addend[:, subcarriers], (g0 * u0)[..., None])
+    if factors.gain is not None:
+        total = total * factors.gain.expand_as(obs.pilots)[:, subcarriers, :, None]
+    antennas = factors.get(ArrayGain)
+    return total if antennas is None else apply(antennas.mean, total)
 
 
 def freedom(q: Posterior, obs: Observation) -> Tensor:
     """[frame]: the number of complex parameters that ĥ has."""
-    count = q.paths.active.sum(1) * (1 + obs.spanned.sum(1) / 2)
-    if q.offsets.per_symbol:
-        count = count + q.offsets.mean.shape[1] - 1
-    return count if q.dense is None else count + q.dense.freedom
+    own = q.paths.active.sum(1) * (1 + obs.spanned.sum(1) / 2)
+    return own + sum(factor.freedom for factor in q.factors.all(Factor))
 
 
 def channel_variance(q: Posterior, obs: Observation) -> Tensor:
     """[frame]: the error variance of one value of ĥ, if each parameter takes its share of the noise."""
-    return freedom(q, obs) / (q.noise_precision * known_energy(q, obs) * q.symbols.confidence).clamp_min(
-        1e-30
-    )
+    known = times(abs2(q.symbols.mean), q.factors.weight).sum((1, 2), dtype=torch.float64)
+    return freedom(q, obs) / (q.noise_precision * obs.num_antennas * known).clamp_min(1e-30)
 
 
 def _gain(q: Posterior) -> Tensor:
@@ -188,6 +221,6 @@ def _others(gram: Tensor, rows: slice) -> Tensor:
     return gram * ~torch.eye(gram.shape[2], dtype=torch.bool, device=gram.device)[rows]
 
 
-def _leak(q: Posterior, dense: Tensor, rows: slice) -> Tensor:
-    """b̂_ℓᴴ ĥ_dense, [frame, row, subcarrier, symbol]."""
-    return (q.beams.array[:, rows].conj_physical() @ dense.flatten(1, 2).mT).unflatten(2, dense.shape[1:3])
+def _leak(q: Posterior, addend: Tensor, rows: slice) -> Tensor:
+    """b̂_ℓᴴ times the `addend`, [frame, row, subcarrier, symbol]."""
+    return (q.beams.loaded[:, rows].conj_physical() @ addend.flatten(1, 2).mT).unflatten(2, addend.shape[1:3])

@@ -19,9 +19,9 @@ from unfolded_vb.ofdm.tensors import Batched, abs2, blank, squared_norm
 EARLY_SHARE = 0.25
 # Beyond this magnitude, or below its inverse, sums of squares leave the range of float32.
 SAFE_MAGNITUDE = 1e10
-# An antenna is dead below the first share of the median antenna's power, or, in an array large enough to
-# tell, below the second while also this many median deviations from the rest.
-SILENT_SHARE, WEAK_SHARE, OUTLIER_DEVIATIONS, LARGE_ARRAY = 1e-3, 0.6, 12.0, 8
+# An antenna is dead below the first share of the median antenna's power, or below the second if its
+# squared correlation with the others is at most so many times that of noise, and this share of their own.
+SILENT_SHARE, WEAK_SHARE, CHANCE_CORRELATION, STRAY_CORRELATION = 1e-3, 0.6, 8.0, 0.04
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Allocation:
     constellation: Constellation | None  # None: no data is used
     subcarriers: Tensor  # [subcarrier], whole numbers: the rows of the full grid that these are
     lattice: Lattice  # of the elements in use
+    band: tuple[int, int]  # the first and the last row in use of the full grid
 
     @cached_property
     def used(self) -> Tensor:
@@ -64,7 +65,7 @@ class Observation(Batched):
         """Prepare frames whose masks are all the same."""
         pilot_mask, data_mask = frames.pilot_mask[0], frames.data_mask[0]
         used = pilot_mask | data_mask
-        axes = Axes.of(frames.geometry, frames.y.device)
+        axes, rows = Axes.of(frames.geometry, frames.y.device), used.any(1).nonzero()[:, 0]
         allocation = Allocation(
             frames.geometry,
             axes.centred(used) if centred else axes,
@@ -73,6 +74,7 @@ class Observation(Batched):
             frames.constellation if data_mask.any() else None,
             axes.subcarrier.long(),
             Lattice.of(used),
+            (int(rows[0]), int(rows[-1])),
         )
         grids, divisors, antennas = zip(*map(_conditioned, frames.y), strict=True)
         live = torch.stack(antennas)
@@ -143,6 +145,15 @@ class Observation(Batched):
         rows = [torch.linalg.vecdot(h, grid) for h, grid in zip(channel, self.grids, strict=True)]
         return self._scaled(torch.stack(rows))
 
+    def rows(self, subcarriers: slice | Tensor) -> Tensor:
+        """y [frame, subcarrier, symbol, antenna] itself, on a few `subcarriers`."""
+        return self._scaled(torch.stack([grid[subcarriers] for grid in self.grids]))
+
+    def power_through(self, matrix: Tensor) -> Tensor:
+        """‖Wy‖² [frame, subcarrier, symbol] for a `matrix` W [frame, antenna, antenna]."""
+        pairs = zip(self._scaled(matrix), self.grids, strict=True)
+        return torch.stack([squared_norm(grid @ w.mT) for w, grid in pairs])
+
     def without_data(self) -> "Observation":
         """The pilots alone, on the whole grid."""
         mask = self.allocation.pilot_mask
@@ -162,7 +173,7 @@ class Observation(Batched):
         kept = mask[rows]
         axes = replace(whole.axes, subcarrier=whole.axes.subcarrier[rows])
         allocation = Allocation(
-            whole.geometry, axes, kept, torch.zeros_like(kept), None, rows, Lattice.of(mask)
+            whole.geometry, axes, kept, torch.zeros_like(kept), None, rows, Lattice.of(mask), whole.band
         )
         spanned, spread = _sampling(allocation, self.antennas)
         return replace(
@@ -197,12 +208,24 @@ def _conditioned(grid: Tensor) -> tuple[Tensor, float, Tensor]:
     power = parts.square().sum(0).view(-1, 2).sum(1).double()
     if not power.any():
         return grid, divisor, torch.ones_like(power)
-    heard = power[power > 0]
-    typical = heard.median()
-    dead = power < SILENT_SHARE * typical
-    if len(heard) >= LARGE_ARRAY:
-        outlier = typical - power > OUTLIER_DEVIATIONS * (heard - typical).abs().median()
-        dead |= outlier & (power < WEAK_SHARE * typical)
+    dead = _dead(grid.detach().flatten(0, 1), power)
     if (dead & (power > 0)).any():
         grid = grid * ~dead
     return grid, divisor, (~dead).double()
+
+
+def _dead(samples: Tensor, power: Tensor) -> Tensor:
+    """[antenna]: silent, or weak and hearing nothing of what the others share. A weak live one has a gain."""
+    heard = power[power > 0]
+    dead = power < SILENT_SHARE * heard.median()
+    weak = ~dead & (power < WEAK_SHARE * -(-heard).median())
+    strong = ~dead & ~weak
+    if weak.any() and strong.sum() > 1:
+        samples = samples * power.clamp_min(1e-30).rsqrt().to(samples.real.dtype)
+        shared, chance = abs2(samples.mH @ samples[:, strong]).sum(1), 1 / samples.any(1).sum()
+        among_strong = (shared[strong].mean() - 1) / (strong.sum() - 1)
+        alone = shared / strong.sum() < torch.minimum(
+            CHANCE_CORRELATION * chance, STRAY_CORRELATION * among_strong
+        )
+        dead |= weak & alone
+    return dead

@@ -1,16 +1,18 @@
 """The factors of the mean-field posterior. Paths and offsets are float64; grids follow the frames."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from unfolded_vb.inference.model import von_mises
+from unfolded_vb.inference.model.factor import Aperture, Factor, Factors
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.steering import array_response
-from unfolded_vb.ofdm.tensors import Batched, abs2, pad_to, wrap
+from unfolded_vb.ofdm.tensors import Batched, abs2, pad_to, times, wrap
 
 
 @dataclass(frozen=True)
@@ -87,37 +89,30 @@ class Paths(Batched):
 
 @dataclass(frozen=True)
 class Offsets(Batched):
-    """q(θ0) and q(φ0): one pair for the frame, or a phase step and a phase for each symbol."""
+    """q(θ0) and q(φ0)."""
 
-    mean: Tensor  # [frame, 1 or symbol, 2]
+    mean: Tensor  # [frame, 1, 2]
     variance: Tensor
-    per_symbol: bool
-    ramp: Tensor  # ĝ0, [frame, subcarrier, 1 or symbol]
+    ramp: Tensor  # ĝ0, [frame, subcarrier, 1]
     turn: Tensor  # û0, [frame, 1, symbol]
     rotation: Tensor  # ⟨ξ⟩ = ĝ0 û0, [frame, subcarrier, symbol]
 
     @classmethod
-    def of(cls, mean: Tensor, variance: Tensor, per_symbol: bool, obs: Observation) -> "Offsets":
+    def of(cls, mean: Tensor, variance: Tensor, obs: Observation) -> "Offsets":
         ramp, turn = (
-            von_mises.moments(mean[..., axis], variance[..., axis], offset_index(obs, axis, per_symbol))
+            von_mises.moments(mean[..., axis], variance[..., axis], obs.axes[axis]).to(obs.dtype)
             for axis in (DELAY, DOPPLER)
         )
-        ramp, turn = ramp.mT.to(obs.dtype), turn.flatten(1)[:, None].to(obs.dtype)
-        return cls(mean, variance, per_symbol, ramp, turn, (ramp * turn).contiguous())
+        return cls(mean, variance, ramp.mT, turn, (ramp.mT * turn).contiguous())
 
     @classmethod
-    def zero(cls, obs: Observation, per_symbol: bool) -> "Offsets":
-        zeros = obs.unit.new_zeros(len(obs), obs.pilots.shape[2] if per_symbol else 1, 2)
-        return cls.of(zeros, zeros, per_symbol, obs)
+    def zero(cls, obs: Observation) -> "Offsets":
+        zeros = obs.unit.new_zeros(len(obs), 1, 2)
+        return cls.of(zeros, zeros, obs)
 
     def at(self, mean: Tensor, obs: Observation) -> "Offsets":
         """The same factors about another `mean`, on the elements of `obs`."""
-        return self.of(mean, self.variance, self.per_symbol, obs)
-
-
-def offset_index(obs: Observation, axis: int, per_symbol: bool) -> Tensor:
-    """What the offset along `axis` multiplies."""
-    return obs.axes.time.new_ones(1) if axis == DOPPLER and per_symbol else obs.axes[axis]
+        return self.of(mean, self.variance, obs)
 
 
 @dataclass(frozen=True)
@@ -130,31 +125,16 @@ class Beams(Batched):
     up: Tensor  # [frame, path, N_V]
     waveform: Tensor  # ŝ = ĝ û, [frame, path, subcarrier, symbol]
     array: Tensor  # b̂, [frame, path, antenna]; 0 on dead antennas
-    output: Tensor  # b̂ᴴy, [frame, path, subcarrier, symbol]
+    loaded: Tensor  # Q b̂, see `Aperture`
+    output: Tensor  # b̂ᴴ⟨A⟩ᴴΛy, [frame, path, subcarrier, symbol]
 
     @classmethod
-    def of(cls, paths: Paths, obs: Observation) -> "Beams":
+    def of(cls, paths: Paths, obs: Observation, aperture: Aperture) -> "Beams":
         joined = von_mises.moments(paths.frequency, paths.variance, obs.axes.table)
         g, u, across, up = obs.axes.split(joined.to(obs.dtype))
         array = array_response(across, up) * obs.antennas[:, None].to(obs.dtype)
-        return cls(g, u, across, up, g[..., None] * u[:, :, None], array, obs.beamform(array))
-
-
-@dataclass(frozen=True)
-class Dense(Batched):
-    """The Gaussian factor of the dense multipath that the paths leave over."""
-
-    mean: Tensor  # [frame, subcarrier, symbol, antenna], offsets excluded
-    variance: Tensor  # [frame]: posterior variance, summed over antennas, of a typical element
-    freedom: Tensor  # [frame]: the number of complex parameters that it has in effect
-    divergence: Tensor  # [frame]: from its prior
-    enabled: Tensor  # [frame]
-
-    @classmethod
-    def absent(cls, obs: Observation) -> "Dense":
-        zero = torch.zeros_like(obs.unit)
-        mean = obs.pilots.new_zeros(()).expand(*obs.pilots.shape, obs.antennas.shape[1])
-        return cls(mean, zero, zero, zero, zero.bool())
+        output = obs.beamform(aperture.beam(array))
+        return cls(g, u, across, up, g[..., None] * u[:, :, None], array, aperture.load(array), output)
 
 
 @dataclass(frozen=True)
@@ -176,7 +156,30 @@ class Posterior(Batched):
     beams: Beams
     response: Response
     caution: Tensor  # [frame]: the Levenberg–Marquardt weight of the next joint step
-    dense: Dense | None = None
+    factors: Factors = field(default_factory=Factors)
+
+    @cached_property
+    def carrier(self) -> Tensor:
+        """[frame, subcarrier, symbol]: the offsets and the element gains, times the noise's weights."""
+        return times(self.offsets.rotation, self.factors.weighted_gain)
+
+    @cached_property
+    def sent(self) -> Tensor:
+        """x̂ times the `carrier`: what y is correlated with."""
+        return self.symbols.mean * self.carrier
+
+    @cached_property
+    def weight(self) -> Tensor:
+        """The second moment that goes with `sent`; without a radio's factors, v = ⟨|x|²⟩."""
+        return times(self.symbols.power, self.factors.weighted_power)
+
+    @cached_property
+    def known_weight(self) -> Tensor:
+        """The `weight` with |x̂|² for v."""
+        return times(abs2(self.symbols.mean), self.factors.weighted_power)
+
+    def including(self, factor: Factor) -> "Posterior":
+        return replace(self, factors=self.factors.including(factor))
 
     def compacted(self) -> "Posterior":
         """Active paths first, by falling power, in as few slots as the batch needs."""
@@ -186,6 +189,11 @@ class Posterior(Batched):
         return replace(
             self, paths=self.paths.map(lambda x: x[order]), beams=self.beams.map(lambda x: x[order])
         )
+
+    def in_use(self) -> "Posterior":
+        """Without the factors that none of these frames has."""
+        idle = [kind for kind, factor in self.factors.members.items() if not factor.enabled.any()]
+        return replace(self, factors=self.factors.excluding(*idle)) if idle else self
 
     def widened(self, width: int) -> "Posterior":
         """With inactive slots added, up to `width`."""
@@ -205,9 +213,8 @@ def on_frames(
         return q
     index = chosen.nonzero()[:, 0]
     part_obs = obs[index]
-    part = step(q[index], part_obs)
-    if q.dense or part.dense:
-        q = replace(q, dense=q.dense or Dense.absent(obs))
-        part = replace(part, dense=part.dense or Dense.absent(part_obs))
+    part = step(q[index].in_use(), part_obs)
+    q = replace(q, factors=q.factors.matching(part.factors, obs))
+    part = replace(part, factors=part.factors.matching(q.factors, part_obs))
     width = max(q.paths.gain.shape[1], part.paths.gain.shape[1])
     return q.widened(width).map(lambda whole, new: whole.index_copy(0, index, new), part.widened(width))

@@ -11,6 +11,8 @@ from unfolded_vb.ofdm.geometry import DELAY, HORIZONTAL, VERTICAL
 
 # The chance that one search of pure noise reports a path, or dense multipath.
 FALSE_ALARM_RATE = 1e-3
+# The nats by which a factor must raise the evidence: noise does so more rarely than that.
+SIGNIFICANT_EVIDENCE = -math.log(FALSE_ALARM_RATE)
 
 
 def threshold(cells: int, dimensions: Tensor) -> Tensor:

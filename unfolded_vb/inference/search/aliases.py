@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
-from unfolded_vb.inference.search.revision import with_paths
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.lattice import ALIAS_COHERENCE, Lattice
-from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm
+from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm, times
 
 # An alias replaces the pilots' choice when it scores this many standard deviations more,
 EVIDENCE = 5.0
@@ -92,17 +93,19 @@ def _transform(terms: Tensor, delay: Tensor, doppler: Tensor, obs: Observation) 
 def _relative_choice(q: Posterior, obs: Observation, shifts: _Shifts) -> Tensor:
     """Match y yᴴ ≈ ĥ ĥᴴ + N0 I, which needs no symbols, in each path's product with the strongest."""
     beams, real = q.beams, obs.power.dtype
-    gain, gram = q.paths.gain.to(obs.dtype), beams.array.conj() @ beams.array.mT
+    gain, gram = q.paths.gain.to(obs.dtype), beams.loaded.conj() @ beams.array.mT
     in_beam = ((gram * gain[:, None]) @ beams.waveform.flatten(2)).view_as(beams.waveform)  # b_ℓᴴ ĥ
-    noise, power = (1 / q.noise_precision).to(real).view(-1, 1, 1, 1), q.symbols.power[:, None]
+    noise, power = (1 / q.noise_precision).to(real).view(-1, 1, 1, 1), q.weight[:, None]
+    weight = None if q.factors.weight is None else q.factors.weight[:, None]
     # b_ℓᴴ (y yᴴ − N0 I − v ĥ ĥᴴ) b_0, correlated with the path's own product with the strongest
-    terms = beams.output * beams.output[:, :1].conj()
+    terms = beams.output * times(beams.output[:, :1].conj(), weight)
     terms.addcmul_(in_beam, power * in_beam[:, :1].conj(), value=-1).sub_(noise * gram[:, :, :1, None])
     terms.mul_(beams.waveform.conj()).mul_(beams.waveform[:, :1] * obs.allocation.data_mask)
     pair = (gain.conj() * gain[:, :1])[..., None]
     deviation = pair[..., 0].abs() * (squared_norm(terms.flatten(2)) / 2).sqrt()
     # That product, which ĥ ĥᴴ took out, is put back. But for its size, it is the same for every path.
-    size = abs2(pair) * obs.num_antennas.square().to(real).view(-1, 1, 1)
+    norm = expectations.array_energy(q, obs).to(real)
+    size = abs2(pair) * (norm * norm[:, :1])[..., None]
     own = size * shifts.scores((power * obs.allocation.data_mask).to(obs.dtype), obs)
     best, choice, current = _best(shifts.scores(terms.mul_(pair[..., None]), obs) + own, shifts.hidden)
     better = (best - current > EVIDENCE * deviation) & (best > PLAUSIBLE * own[..., 0])
@@ -117,8 +120,8 @@ def _common_choice(q: Posterior, obs: Observation, shifts: _Shifts, constellatio
     """
     order, moment = _symmetry(constellation)
     noise = (1 / q.noise_precision).to(obs.power.dtype)[:, None, None]
-    rotation = q.offsets.rotation
-    symbols = rotation.conj() * q.response.matched / (q.response.energy + noise) * obs.allocation.data_mask
+    energy = times(q.response.energy, q.factors.weighted_power)
+    symbols = q.carrier.conj() * q.response.matched / (energy + noise) * obs.allocation.data_mask
     terms = symbols.new_full((), moment.conjugate())
     for _ in range(order):  # a complex power is many times slower
         terms = terms * symbols

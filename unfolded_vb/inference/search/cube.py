@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.factor import Aperture
 from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
@@ -31,6 +32,7 @@ class Cube:
     axes: Axes  # with one time a block
     doppler: Tensor  # [cell]: the coarse grid
     centre: Tensor  # [frame, 4]
+    aperture: Aperture
 
 
 def residual_cube(q: Posterior, obs: Observation) -> Cube:
@@ -49,14 +51,14 @@ def residual_cube(q: Posterior, obs: Observation) -> Cube:
         q, obs, member * phasor(centre[:, DOPPLER, None, None] * obs.axes.time)
     )
     values *= phasor(-centre[:, DELAY, None] * obs.axes.subcarrier).to(obs.dtype)[:, :, None, None]
-    weight = abs2(q.symbols.mean).double() @ member.T
+    weight = q.known_weight.double() @ member.T
 
     # Evenly spaced blocks need one cell each; sparse ones need enough to tell their grating lobes apart.
     gap = max(float(time.diff().min()), 1.0) if len(time) > 1 else 1.0
     count = min(round(float(time[-1] - time[0]) / gap) + 1, 8 * len(time))
     count *= 2 if count > len(time) else 1
     doppler = 2 * math.pi * torch.fft.fftfreq(count, gap, dtype=torch.float64, device=time.device)
-    return Cube(values, weight, replace(obs.axes, time=time), doppler, centre)
+    return Cube(values, weight, replace(obs.axes, time=time), doppler, centre, q.factors.aperture)
 
 
 def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, list[Tensor], Tensor]:
@@ -135,11 +137,13 @@ def refine_peaks(cube: Cube, coarse: Tensor, cell: Tensor, obs: Observation) -> 
     return frequency, plane
 
 
-def measure(cube: Cube, plane: Tensor, frequency: Tensor, obs: Observation) -> tuple[Tensor, Tensor]:
-    """The residual's correlation with each peak, and how alike [frame, peak, peak] the peaks are."""
+def measure(cube: Cube, plane: Tensor, frequency: Tensor, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
+    """The residual's correlation with each peak, how alike [frame, peak, peak] the peaks are, and ‖b‖²."""
     g, u, b = (x.to(obs.dtype) for x in cube.axes.steering(frequency))
     waveform, b = (g[..., None] * u[:, :, None]).flatten(2), b * obs.antennas[:, None].to(obs.dtype)
     amplitude = torch.linalg.vecdot(waveform, plane.flatten(2))
     share = (cube.weight / cube.weight.sum((1, 2), keepdim=True).clamp_min(1e-30)).flatten(1).to(obs.dtype)
-    likeness = ((waveform * share[:, None]) @ waveform.mH * (b @ b.mH)).abs()
-    return amplitude.to(torch.complex128), likeness / obs.num_antennas[:, None, None]
+    gram = cube.aperture.load(b) @ b.mH
+    energy = gram.diagonal(dim1=1, dim2=2).real.double().clamp_min(1e-12)
+    likeness = ((waveform * share[:, None]) @ waveform.mH * gram).abs()
+    return amplitude.to(torch.complex128), likeness / energy[:, None], energy

@@ -11,21 +11,23 @@ from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import FALSE_ALARM_RATE, exceeds_noise, surprise
 from unfolded_vb.inference.search.cube import Cube
 from unfolded_vb.ofdm.geometry import DELAY
-from unfolded_vb.ofdm.tensors import abs2, wrap
+from unfolded_vb.ofdm.tensors import abs2, squared_norm, wrap
 
 # A beam needs this many cells to have a noise floor of its own.
 CELLS_FOR_FLOOR = 32
 EULER_GAMMA = 0.5772156649
+# The test of sphericity looks at about so many samples. For white noise its statistic has a deviation of √2.
+SPHERICITY_SAMPLES, SPHERICITY_LEVEL = 1024, 6.0
 
 
-def noise_floor(power: Tensor, cube: Cube, obs: Observation) -> Tensor:
+def noise_floor(power: Tensor, q: Posterior, obs: Observation) -> Tensor:
     """The mean noise power [frame, beam] of a cell, from the geometric mean, which peaks hardly move.
 
     Wrong symbols and leakage between subcarriers arrive from where the signal does, so a beam whose own floor
     is clearly higher than the common one keeps it.
     """
     # What rounding and an imperfect fit leave of the signal is not noise, yet no path either.
-    least = expectations.rounding_error(obs) * abs2(obs.pilots).amax((1, 2)).clamp_min(1e-30) * 4
+    least = expectations.rounding_error(q, obs) * abs2(obs.pilots).amax((1, 2)).clamp_min(1e-30) * 4
     logs = [
         (one + floor).log_().mean((0, 2)) for one, floor in zip(power, least.to(power.dtype), strict=True)
     ]
@@ -49,3 +51,14 @@ def is_diffuse(
         wrapped = torch.cat([profile, profile[..., : run - 1]], 2)
         found |= surprise(wrapped.unfold(2, run, 1).mean(3).amax((1, 2)), run * beams) > level
     return found
+
+
+def is_coloured(cube: Cube, obs: Observation) -> Tensor:
+    """[frame]: whether the residual is uneven or correlated over the antennas, by John's test of sphericity."""
+    values = cube.values.flatten(1, 2)[:, :: max(cube.weight[0].numel() // SPHERICITY_SAMPLES, 1) | 1]
+    covariance, norms = values.mH @ values, squared_norm(values).double()
+    # The products of different samples alone, whose mean for white noise is known whatever their powers.
+    pairs = (norms.sum(1).square() - norms.square().sum(1)).clamp_min(1e-300)
+    alike = (squared_norm(covariance.flatten(1)) - norms.square().sum(1)) / pairs * obs.num_antennas - 1
+    samples = norms.sum(1).square() / norms.square().sum(1).clamp_min(1e-300)
+    return (alike * samples > SPHERICITY_LEVEL) & (obs.num_antennas > 1)

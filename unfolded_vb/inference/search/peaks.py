@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.factors.spatial_noise import MAX_DISTORTION, SpatialNoise
 from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import threshold
 from unfolded_vb.inference.search.cube import Cube, measure, refine_peaks, residual_cube, spectrum
-from unfolded_vb.inference.search.floor import EULER_GAMMA, is_diffuse, noise_floor
+from unfolded_vb.inference.search.floor import EULER_GAMMA, is_coloured, is_diffuse, noise_floor
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
 from unfolded_vb.ofdm.tensors import Batched, wrap
 
@@ -33,9 +34,12 @@ class Findings(Batched):
     gain: Tensor
     frequency: Tensor  # [frame, peak, 4]
     snr: Tensor  # after integrating over the frame
+    nats: Tensor  # what it would add to the likelihood at the noise level so far
     significant: Tensor  # against the noise
     distinct: Tensor  # and against the residual around it, which dense multipath raises
     diffuse: Tensor  # [frame]: some stretch of delays holds more than noise, be it in paths or not
+    white: Tensor  # [frame]: the share of the residual that is white
+    coloured: Tensor  # [frame]: the residual is not even and independent over the antennas
 
 
 @torch.no_grad()
@@ -43,26 +47,40 @@ def find_paths(q: Posterior, obs: Observation, peaks: int = PEAKS) -> Findings:
     """Search the residual of `q`."""
     cube = residual_cube(q, obs)
     power, grids, cell = spectrum(cube, obs)
-    floor = noise_floor(power, cube, obs)
+    floor = noise_floor(power, q, obs)
     ratio = power.div_(floor[:, None, :, None].to(power.dtype))
     coarse, place, beam = _nominate(ratio, floor, grids, cell, peaks)
     frequency, plane = refine_peaks(cube, coarse, cell, obs)
     frequency = _in_window(frequency, plane, cube, q, obs)
-    amplitude, likeness = measure(cube, plane, frequency, obs)
+    amplitude, likeness, energy = measure(cube, plane, frequency, obs)
 
+    known = cube.weight.sum((1, 2)).clamp_min(1e-30)
+    white = q.noise_precision * floor.mean(1) / (known * cube.aperture.diagonal(obs).sum(1))
     size, floor = amplitude.abs(), floor.gather(1, beam)
     order = size.argsort(dim=1, descending=True, stable=True)
     rank = order.argsort(1)
     sidelobes = ((likeness * (rank[:, None, :] < rank[:, :, None])) @ size[..., None])[..., 0]
     own_snr = (size - SIDELOBE_MARGIN * sidelobes).clamp_min(0).square() / floor
+    own_snr = own_snr / _distortion(q, obs, frequency[..., DELAY] + cube.centre[:, DELAY, None])
     significant = own_snr > threshold(ratio[0].numel(), obs.spanned.sum(1))[:, None]
     distinct = significant & (own_snr > CONTRAST * (_surroundings(ratio, place, beam, obs) - 1))
     # Dividing by Σ|x̂|² rather than Σv undoes the shrinkage that soft symbols put on the correlation.
-    gain = amplitude / (cube.weight.sum((1, 2)) * obs.num_antennas).clamp_min(1e-30)[:, None]
+    gain = amplitude / (known[:, None] * energy)
+    nats = q.noise_precision[:, None] * own_snr * floor / (known[:, None] * energy)
     pick = torch.arange(len(obs), device=order.device)[:, None], order
     frequency, snr = frequency + cube.centre[:, None], size.square() / floor
     diffuse = is_diffuse(ratio, grids[DELAY], cell, cube, q, obs)
-    return Findings(gain[pick], frequency[pick], snr[pick], significant[pick], distinct[pick], diffuse)
+    return Findings(
+        gain[pick],
+        frequency[pick],
+        snr[pick],
+        nats[pick],
+        significant[pick],
+        distinct[pick],
+        diffuse,
+        white,
+        is_coloured(cube, obs),
+    )
 
 
 def _nominate(
@@ -89,6 +107,18 @@ def _nominate(
     shadowed = adjacent.tril(-1).any(2)
     best = torch.where(shadowed, -1.0, height).argsort(dim=1, descending=True, stable=True)[:, :peaks]
     return frequency[frame, best], place.gather(1, best), beam.gather(1, best)
+
+
+def _distortion(q: Posterior, obs: Observation, theta: Tensor) -> Tensor | float:
+    """[frame, peak]: what to allow over the floor where the radio distorts the signal.
+
+    Distortion is made of the signal, so nulling it wins no sensitivity. It comes with the signal's peaks,
+    and so correlates with the strongest path several times as much as independent noise would.
+    """
+    if (noise := q.factors.get(SpatialNoise)) is None:
+        return 1.0
+    beside = wrap(theta - q.paths.strongest[:, DELAY, None]).abs() < obs.cell[:, DELAY, None]
+    return torch.where(beside & (noise.distortion[:, None] > 1), MAX_DISTORTION, noise.distortion[:, None])
 
 
 def _surroundings(ratio: Tensor, place: Tensor, beam: Tensor, obs: Observation) -> Tensor:

@@ -5,41 +5,96 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.factors.antenna_gain import update_antenna_gain
+from unfolded_vb.inference.factors.elbo import elbo
+from unfolded_vb.inference.factors.gain import Gain
 from unfolded_vb.inference.factors.joint_step import update_paths_jointly
-from unfolded_vb.inference.factors.noise import with_noise
-from unfolded_vb.inference.factors.offsets import update_offset
+from unfolded_vb.inference.factors.noise import update_noise, with_noise
 from unfolded_vb.inference.factors.paths import update_gain_precisions, update_gains
+from unfolded_vb.inference.factors.spatial_noise import SpatialNoise, with_spatial_noise
+from unfolded_vb.inference.factors.spurs import update_spurs
+from unfolded_vb.inference.factors.squint import Squint, update_squint
+from unfolded_vb.inference.factors.subcarrier_gain import update_subcarrier_gain
+from unfolded_vb.inference.factors.symbol_gain import FreeSymbolGain, update_symbol_gain
 from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.model.gamma import analytic_priors
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
-from unfolded_vb.inference.model.sweep import Steps
+from unfolded_vb.inference.model.sweep import Sweep
 from unfolded_vb.inference.search.convergence import movement, probe
 from unfolded_vb.inference.search.peaks import find_paths
+from unfolded_vb.inference.search.radio import (
+    GHOST_SHARE,
+    RIVALS,
+    competing_factors,
+    credible,
+    enable,
+    haunted,
+    search,
+)
 from unfolded_vb.inference.search.revision import RICH, Need, add_paths, keep_level, prune, without_paths
-from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 
 MAX_ROUNDS, TRIAL_ROUNDS, MAX_REFINEMENTS = 12, 8, 8
 # Newton steps converge fast: after one that moves less than this many times the error from noise, too little
 # is left for the next search to mistake for a path.
-SETTLED, SETTLED_NOISE = 30.0, 2.0
+SETTLED, SETTLED_NOISE, LINEAR_SETTLED = 30.0, 2.0, 0.1
 # A peak below this SNR is too faint to speak against a fit; the search on the data will see it again.
 FAINT = 100.0
 # Paths are close when they inflate a gain's variance by this much. Two fits are compared only once at rest.
 CLOSE, AT_REST, MAX_MERGES = 3.0, 0.1, 4
+# No more paths than this are tried in place of the radio's factors.
+MAX_RIVAL_PATHS = 8
 
 
 def fit_jointly(q: Posterior, obs: Observation, max_paths: int) -> tuple[Posterior, Tensor]:
+    """Fit paths and the radio's factors, and tell the frames [frame] that they leave unexplained.
+
+    A factor stays only if it beats as many more paths as its cost would pay for.
+    """
+    fitted, unexplained = _fit(q, obs, max_paths, radio=True)
+    suspects = haunted(fitted, obs, unexplained)
+
+    def exorcise(fitted: Posterior, obs: Observation) -> Posterior:
+        # All that may be ghosts go at once: together they can undo a part of a gain, so each seems needed.
+        fewer = enable(fitted, obs, suspects[suspects.any(1)], 1.0)
+        strong = fewer.paths.power > GHOST_SHARE * fewer.paths.power.amax(1, keepdim=True)
+        fewer = _settle(with_noise(with_paths(fewer, obs, fewer.paths.keep(strong).compacted()), obs), obs)
+        return choose(suspects.any(1), fitted, *_fit(fewer, obs, max_paths, radio=True), obs)
+
+    def choose(
+        frames: Tensor, fitted: Posterior, rival: Posterior, left: Tensor, obs: Observation
+    ) -> Posterior:
+        priors = analytic_priors(obs.unit)
+        better = elbo(rival, obs, *priors) > elbo(fitted, obs, *priors)
+        unexplained[frames] = torch.where(better, left, unexplained[frames])
+        return on_frames(better, lambda *_: rival[better], fitted, obs)
+
+    fitted = on_frames(suspects.any(1), exorcise, fitted, obs)
+    gains = [x for kind in RIVALS if kind is not Squint for x in fitted.factors.all(kind)]
+    gains = [x for x in gains if not isinstance(x, FreeSymbolGain)]
+    cost = sum((x.cost for x in gains), torch.zeros_like(obs.unit))
+    room = fitted.paths.active.sum(1) + (cost / keep_level(obs)).ceil().long().clamp_max(MAX_RIVAL_PATHS)
+
+    def challenge(fitted: Posterior, obs: Observation) -> Posterior:
+        rival, left = _fit(q[cost > 0], obs, room[cost > 0].clamp_max(max_paths), radio=False)
+        return choose(cost > 0, fitted, rival, left, obs)
+
+    return on_frames(cost > 0, challenge, fitted, obs).in_use(), unexplained
+
+
+def _fit(q: Posterior, obs: Observation, max_paths: int | Tensor, radio: bool) -> tuple[Posterior, Tensor]:
     """Take the paths that stand out from their surroundings, then try whether a few more explain the rest.
 
     If they do, the channel is a few close paths. If not, it is diffuse there: more paths would only split the
     strong ones at random, so the trial is undone and the frame is marked for the dense term.
     """
-    q, leftover = _grow(q, obs, max_paths, MAX_ROUNDS, insist=False)
-    tried = (leftover > 0) & (q.paths.active.sum(1) < min(RICH, max_paths))
+    room = torch.zeros_like(q.paths.active.sum(1)) + max_paths
+    q, leftover = _grow(q, obs, room, MAX_ROUNDS, radio, insist=False)
+    tried = (leftover > 0) & (q.paths.active.sum(1) < room.clamp_max(RICH))
 
     def try_more(q: Posterior, obs: Observation) -> Posterior:
-        trial, left = _grow(q, obs, max_paths, TRIAL_ROUNDS, insist=True)
+        trial, left = _grow(q, obs, room[tried], TRIAL_ROUNDS, radio, insist=True)
         failed = left > FAINT
         leftover[tried] = left * failed
         return on_frames(failed, lambda *_: q[failed], trial, obs)
@@ -76,42 +131,61 @@ def _merge(q: Posterior, obs: Observation, tries: int = MAX_MERGES) -> Posterior
 
 
 def _grow(
-    q: Posterior, obs: Observation, max_paths: int, rounds: int, insist: bool
+    q: Posterior, obs: Observation, room: Tensor, rounds: int, radio: bool, insist: bool
 ) -> tuple[Posterior, Tensor]:
     """Add the distinct peaks, and the highest if told to `insist`, refine all paths together, and repeat.
 
     Refining first matters: a greedy start leaves each path slightly off, and spare paths then fit that error.
+    With `radio`, a round enables the radio's factors instead if they explain more than the peaks.
 
     Returns:
         The posterior, and the SNR [frame] of the highest significant peak that is left.
     """
     growing, leftover = torch.ones_like(obs.unit, dtype=torch.bool), torch.zeros_like(obs.unit)
+    renewed = ~growing
 
     def grow(q: Posterior, obs: Observation, last: bool) -> Posterior:
-        findings, count = find_paths(q, obs), q.paths.active.sum(1)
+        q = on_frames(q.factors.enabled(SpatialNoise, obs), with_spatial_noise, _with_spurs(q, obs), obs)
+        q, findings, whitened = search(q, obs)
+        count = q.paths.active.sum(1)
         leftover[growing] = (findings.snr * findings.significant).amax(1)
-        wanted = findings.distinct.clone()
+        if last:
+            return q
+        wanted = credible(q, obs, findings)
         wanted[:, 0] |= findings.significant[:, 0] & (insist | (count == 0))
-        q = add_paths(q, obs, findings, wanted & (not last), max_paths)
-        return on_frames(q.paths.active.sum(1) > count, _settle, q, obs)
+        winners = competing_factors(
+            q, obs, findings, (findings.significant.any(1) | findings.diffuse) & radio
+        )
+        by_radio = winners.any(1)
+        renewed[growing] = changed = by_radio | (whitened & (count > 0))
+        q = enable(add_paths(q, obs, findings, wanted & ~by_radio[:, None], room[growing]), obs, winners)
+        return on_frames(changed | (q.paths.active.sum(1) > count), _settle, q, obs)
 
     for remaining in reversed(range(rounds + 1)):
         before = q.paths.active.sum(1)
         q = on_frames(growing, partial(grow, last=remaining == 0), q, obs)
-        growing = q.paths.active.sum(1) > before
+        growing = (q.paths.active.sum(1) > before) | renewed
         if not growing.any():
             break
     return q, leftover
 
 
+def _with_spurs(q: Posterior, obs: Observation) -> Posterior:
+    weighted = update_spurs(q, obs, settled=False)
+    return q if weighted is q else with_noise(weighted, obs)
+
+
 def _settle(q: Posterior, obs: Observation, tolerance: float = SETTLED) -> Posterior:
     """Refine until the channel is at rest, and the noise level too, which the variances lag behind."""
     moving, old = torch.ones_like(obs.unit, dtype=torch.bool), probe(q, obs)
+    # Steps that alternate between a gain and the paths converge only linearly.
+    linear = q.factors.enabled(Gain, obs)
+    limit = torch.where(linear, min(tolerance, LINEAR_SETTLED), tolerance)
     for _ in range(MAX_REFINEMENTS):
         precision = q.noise_precision
         q = on_frames(moving, _refine, q, obs)
         new = probe(q, obs)
-        moving &= (movement(old, new, q, obs) > tolerance) | (q.noise_precision > SETTLED_NOISE * precision)
+        moving &= (movement(old, new, q, obs) > limit) | (q.noise_precision > SETTLED_NOISE * precision)
         old = new
         if not moving.any():
             break
@@ -119,7 +193,8 @@ def _settle(q: Posterior, obs: Observation, tolerance: float = SETTLED) -> Poste
 
 
 def _refine(q: Posterior, obs: Observation) -> Posterior:
-    if q.offsets.per_symbol:
-        q = update_offset(update_offset(q, obs, DELAY), obs, DOPPLER)
-    q = update_paths_jointly(q, obs, Steps.exact(q), analytic_priors(obs.unit)[0])
-    return with_noise(expectations.with_response(q, obs), obs)
+    """A sweep without symbols, offsets or a dense term."""
+    sweep = Sweep.exact(q)
+    q = update_subcarrier_gain(update_symbol_gain(q, obs, sweep), obs, sweep)
+    q = update_paths_jointly(q, obs, sweep.steps, sweep.gain_prior)
+    return update_noise(update_squint(update_antenna_gain(q, obs, sweep), obs, sweep), obs, sweep)

@@ -6,12 +6,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.factors.dense import Dense
 from unfolded_vb.inference.factors.joint_step import CAUTION
+from unfolded_vb.inference.factors.spatial_noise import SpatialNoise
+from unfolded_vb.inference.model.factor import ElementWeight, Factor, Whitening
 from unfolded_vb.inference.model.information import Information
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
 from unfolded_vb.inference.search.convergence import movement, probe
-from unfolded_vb.inference.search.revision import Need, extend, prune
+from unfolded_vb.inference.search.extension import extend
+from unfolded_vb.inference.search.radio import RIVALS
+from unfolded_vb.inference.search.revision import Need, prune
 from unfolded_vb.ofdm.tensors import squared_norm
 
 # A frame has converged when its channel has less left to move than this share of the error from noise.
@@ -20,8 +25,9 @@ TOLERANCE = 0.003
 FASTEST_RATE, SLOWEST_RATE = 0.008, 0.75
 # Paths overlap when they inflate a gain's variance by this much.
 OVERLAP = 1.5
-# With a dense term, after so many layers, it is enough that the fit gains under so many nats a parameter.
-DENSE_LAYERS, DENSE_TOLERANCE = 4, 0.05
+# With a dense term or a radio's factors, after so many layers, it is enough that the fit gains under so many
+# nats a parameter.
+PATIENCE, FIT_TOLERANCE = 4, 0.05
 # The residual is searched again once the channel has changed by this share of its energy.
 STALE = 1e-4
 
@@ -36,12 +42,12 @@ class Progress:
     due: Tensor  # to be searched, however little the channel moves
     found: Tensor  # the last search added paths
     count: Tensor  # the number of paths before it
-    precision: Tensor  # of the noise, before the last layer
+    fit: Tensor  # the best so far, see `_fit`
 
     @classmethod
     def at_start(cls, q: Posterior, obs: Observation) -> "Progress":
         channel, every = probe(q, obs), torch.ones_like(obs.unit, dtype=torch.bool)
-        return cls(every, channel, channel, every, ~every, q.paths.active.sum(1), q.noise_precision.detach())
+        return cls(every, channel, channel, every, ~every, q.paths.active.sum(1), _fit(q, obs))
 
     def revise(
         self, q: Posterior, obs: Observation, depth: int, max_paths: int, stop_early: bool
@@ -52,26 +58,30 @@ class Progress:
         stale = squared_norm(channel - self.searched) > STALE * squared_norm(channel)
         due = self.running & (self.due | stale)
 
-        active, was_dense = q.paths.active.sum(1), _has_dense(q)
+        active, had = q.paths.active.sum(1), _factors(q, obs)
         q = on_frames(self.running, prune, q, obs)
         count = q.paths.active.sum(1)
         stuck = self.found & (count <= self.count)
         q = on_frames(due, partial(extend, max_paths=max_paths, stuck=stuck[due]), q, obs).compacted()
         found = q.paths.active.sum(1) > count
 
-        changed = found | (count < active) | (_has_dense(q) & ~was_dense)
+        gained = _factors(q, obs) & ~had
+        changed = found | (count < active) | gained.any(1)
         running = self.running & (moving | changed | (not stop_early))
+        fit = torch.where(changed, _fit(q, obs), _fit(q, obs).maximum(self.fit))
         searched = torch.where(due[:, None], channel, self.searched)
-        return q, Progress(
-            running, channel, searched, found & ~stuck, found, count, q.noise_precision.detach()
-        )
+        due = (found & ~stuck) | gained[:, 1:].any(1)
+        return q, Progress(running, channel, searched, due, found, count, fit)
 
     def _moving(self, q: Posterior, obs: Observation, channel: Tensor, depth: int) -> Tensor:
         moving = movement(self.channel, channel, q, obs) * _left_to_go(q, obs).square() > TOLERANCE
-        if q.dense is not None:  # its atoms are chosen anew each time, so it never comes quite to rest
-            gained = (q.noise_precision / self.precision).log() * obs.num_samples
-            moving &= ~q.dense.enabled | (gained > DENSE_TOLERANCE * q.dense.freedom) | (depth < DENSE_LAYERS)
-        return moving
+        if depth < PATIENCE or not q.factors.members:
+            return moving
+        # Their priors are chosen anew each time, so they never come quite to rest.
+        freedom = sum((factor.freedom for factor in q.factors.all(Factor)), torch.ones_like(obs.unit))
+        return moving & (
+            ~q.factors.enabled(Factor, obs) | (_fit(q, obs) - self.fit > FIT_TOLERANCE * freedom)
+        )
 
 
 @torch.no_grad()
@@ -79,14 +89,22 @@ def _left_to_go(q: Posterior, obs: Observation) -> Tensor:
     """[frame]: the distance that the layers have yet to cover, over that of the last one.
 
     The joint step is Newton's, so with certain symbols one is enough. Otherwise the error shrinks by the
-    missing share of the information each time. Dense terms and per-symbol offsets converge more slowly, and
+    missing share of the information each time. Frames with any other factor converge more slowly, and
     so do overlapping paths, whose likelihood is far from quadratic.
     """
     rate = (1 - Information.of(q).along[:, 0]).clamp(FASTEST_RATE, SLOWEST_RATE)
-    plain = ~_has_dense(q) & (q.caution < CAUTION) & (not q.offsets.per_symbol)
+    plain = ~q.factors.enabled(Factor, obs) & (q.caution < CAUTION)
     left, apart = rate / (1 - rate), Need.of(q, obs).inflation.amax(1) < OVERLAP
     return torch.where(plain, torch.where(apart, left, left.clamp_min(1)), 1.0)
 
 
-def _has_dense(q: Posterior) -> Tensor:
-    return torch.zeros_like(q.caution, dtype=torch.bool) if q.dense is None else q.dense.enabled
+def _factors(q: Posterior, obs: Observation) -> Tensor:
+    """[frame, kind]: what the search has enabled. The dense term comes first."""
+    return torch.stack([q.factors.enabled(kind, obs) for kind in (Dense, SpatialNoise, *RIVALS)], 1)
+
+
+@torch.no_grad()
+def _fit(q: Posterior, obs: Observation) -> Tensor:
+    """[frame]: the log-likelihood, but for a constant."""
+    shapes = (*q.factors.all(ElementWeight), *q.factors.all(Whitening))
+    return q.noise_precision.log() * obs.num_samples - sum(factor.cost for factor in shapes)

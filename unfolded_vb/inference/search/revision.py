@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference.factors.dense import with_dense_enabled
-from unfolded_vb.inference.factors.symbols import update_symbols
 from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.model.observation import Observation
-from unfolded_vb.inference.model.posterior import Beams, Paths, Posterior, on_frames
+from unfolded_vb.inference.model.posterior import Paths, Posterior, on_frames
 from unfolded_vb.inference.model.significance import threshold
 from unfolded_vb.inference.model.von_mises import variance_from
-from unfolded_vb.inference.search.peaks import Findings, find_paths
-from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.inference.search.peaks import Findings
+from unfolded_vb.ofdm.tensors import abs2, apply
 
 # A path stays while its SNR is this share of what it needed to get in, so that none flickers.
 KEEP_SHARE = 0.6
@@ -25,24 +24,11 @@ ENTANGLED = 0.1
 RICH = 16
 
 
-def extend(q: Posterior, obs: Observation, max_paths: int, stuck: Tensor) -> Posterior:
-    """Search the residual, add the paths that it holds, and hand to the dense term what they cannot take.
-
-    `stuck` [frame] marks the frames that have lost as many paths as their last search gave them.
-    """
-    with torch.no_grad():  # under older symbols, the layer's own step would come back as false paths
-        findings = find_paths(update_symbols(q, obs), obs)
-    crowded = (q.paths.active.sum(1) + findings.distinct.sum(1)) >= min(RICH, max_paths)
-    wants_dense = findings.diffuse & (crowded | stuck | ~findings.distinct.any(1))
-    q = add_paths(q, obs, findings, findings.distinct, max_paths)
-    return with_dense_enabled(q, obs, wants_dense)
-
-
 def add_paths(
-    q: Posterior, obs: Observation, findings: Findings, wanted: Tensor, max_paths: int
+    q: Posterior, obs: Observation, findings: Findings, wanted: Tensor, max_paths: int | Tensor
 ) -> Posterior:
     """Append the `wanted` [frame, peak] findings, as far as there is room."""
-    room = max_paths - q.paths.active.sum(1, keepdim=True)
+    room = (max_paths - q.paths.active.sum(1))[:, None]
     accepted = wanted & (wanted.cumsum(1) <= room)
     power = abs2(findings.gain).clamp_min(1e-60)
     new = Paths(
@@ -60,11 +46,6 @@ def add_paths(
         return with_paths(q, obs, paths)
 
     return on_frames(chosen, append, q, obs)
-
-
-def with_paths(q: Posterior, obs: Observation, paths: Paths) -> Posterior:
-    """Replace the paths, and the caches that follow from them."""
-    return expectations.with_response(replace(q, paths=paths, beams=Beams.of(paths, obs)), obs)
 
 
 def prune(q: Posterior, obs: Observation) -> Posterior:
@@ -97,10 +78,12 @@ class Need:
     @classmethod
     @torch.no_grad()
     def of(cls, q: Posterior, obs: Observation) -> "Need":
-        paths, weight = q.paths, abs2(q.symbols.mean).double()
+        paths, weight = q.paths, q.known_weight.double()
         g, u, b = obs.axes.steering(paths.frequency)
-        likeness = torch.ones((), dtype=g.dtype, device=g.device)
-        for vectors, weights in ((g, weight.sum(2)), (u, weight.sum(1)), (b, obs.antennas)):
+        likeness = b.conj() @ apply(q.factors.aperture.weights(obs), b).mT
+        norm = likeness.diagonal(dim1=1, dim2=2).real.clamp_min(1e-12)
+        likeness = likeness * (norm[:, None] * norm[:, :, None]).rsqrt()
+        for vectors, weights in ((g, weight.sum(2)), (u, weight.sum(1))):
             share = weights / weights.sum(1, keepdim=True).clamp_min(1e-30)
             likeness = likeness * ((vectors.conj() * share[:, None]) @ vectors.mT)
         eye = torch.eye(g.shape[1], dtype=torch.float64, device=g.device)
@@ -109,8 +92,8 @@ class Need:
         inflation = covariance.diagonal(dim1=1, dim2=2).real.clamp_min(1)
         # Close paths inflate a gain's variance once at fixed phase steps, and about once more as those are
         # free. So this SNR vanishes for a pair that drifts together with large opposite gains.
-        energy = q.noise_precision * weight.sum((1, 2)) * obs.num_antennas
-        return cls(abs2(paths.gain) * energy[:, None] / inflation**2, inflation, covariance)
+        energy = q.noise_precision * weight.sum((1, 2))
+        return cls(abs2(paths.gain) * energy[:, None] * norm / inflation**2, inflation, covariance)
 
 
 def without_paths(q: Posterior, obs: Observation, dropped: Tensor, need: Need) -> Posterior:

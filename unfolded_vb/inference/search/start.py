@@ -8,8 +8,12 @@ from unfolded_vb.errors import InputError
 from unfolded_vb.inference.factors.dense import update_dense, with_dense_enabled
 from unfolded_vb.inference.factors.joint_step import CAUTION
 from unfolded_vb.inference.factors.noise import with_noise
+from unfolded_vb.inference.factors.spurs import with_loud_subcarriers
+from unfolded_vb.inference.factors.symbol_gain import FreeSymbolGain, SymbolGain, aligned_gain
 from unfolded_vb.inference.methods import Method
 from unfolded_vb.inference.model import expectations, von_mises
+from unfolded_vb.inference.model.expectations import with_paths
+from unfolded_vb.inference.model.factor import Aperture
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import (
     Beams,
@@ -23,7 +27,7 @@ from unfolded_vb.inference.model.posterior import (
 from unfolded_vb.inference.search.aliases import resolve_aliases
 from unfolded_vb.inference.search.peaks import windowed
 from unfolded_vb.inference.search.pilot_fit import fit_greedily, fit_jointly
-from unfolded_vb.inference.search.revision import with_paths
+from unfolded_vb.inference.search.rotations import with_symbol_rotations
 from unfolded_vb.ofdm.geometry import DELAY
 from unfolded_vb.ofdm.tensors import abs2, phasor
 
@@ -34,12 +38,14 @@ DENSE_ROUNDS = 2
 def start(obs: Observation, method: Method, per_symbol: bool, max_paths: int) -> Posterior:
     """Fit paths to the pilots, and carry them over to the whole grid."""
     pilots = obs.pilots_only()
-    q = _empty(pilots, _aligned(obs, pilots, max_paths) if per_symbol else Offsets.zero(pilots, False))
+    q = _empty(pilots)
+    if per_symbol:
+        q = q.including(_aligned(obs, pilots, max_paths))
     if method.candidates is not None:
         return _carried(fit_greedily(q, pilots, min(method.candidates, max_paths)), obs)
     q, unexplained = fit_jointly(q, pilots, max_paths)
-    q = resolve_aliases(_carried(_rewindowed(q.compacted(), pilots), obs), obs)
-    return on_frames(unexplained, _with_dense, q, obs)
+    q = resolve_aliases(with_loud_subcarriers(_carried(_rewindowed(q.compacted(), pilots), obs), obs), obs)
+    return with_symbol_rotations(on_frames(unexplained, _with_dense, q, obs), obs)
 
 
 def _rewindowed(q: Posterior, obs: Observation) -> Posterior:
@@ -65,11 +71,20 @@ def _with_dense(q: Posterior, obs: Observation) -> Posterior:
     return replace(q, symbols=Symbols.known(obs))
 
 
-def _empty(obs: Observation, offsets: Offsets) -> Posterior:
+def _empty(obs: Observation) -> Posterior:
     paths, one = Paths.none(obs), torch.ones_like(obs.unit)
     nothing = Response(torch.zeros_like(obs.pilots), torch.zeros_like(obs.power))
     return with_noise(
-        Posterior(Symbols.known(obs), paths, offsets, one, Beams.of(paths, obs), nothing, CAUTION * one), obs
+        Posterior(
+            Symbols.known(obs),
+            paths,
+            Offsets.zero(obs),
+            one,
+            Beams.of(paths, obs, Aperture()),
+            nothing,
+            CAUTION * one,
+        ),
+        obs,
     )
 
 
@@ -79,7 +94,7 @@ def _carried(q: Posterior, obs: Observation) -> Posterior:
     return with_paths(replace(q, symbols=Symbols.known(obs), offsets=offsets, caution=caution), obs, q.paths)
 
 
-def _aligned(obs: Observation, pilots: Observation, max_paths: int) -> Offsets:
+def _aligned(obs: Observation, pilots: Observation, max_paths: int) -> SymbolGain:
     """Each symbol's timing and phase against the paths of the one symbol with the most pilots."""
     counts = obs.allocation.pilot_mask.sum(0)
     if (lacking := (counts < 2) & obs.allocation.used.any(0)).any():
@@ -88,10 +103,9 @@ def _aligned(obs: Observation, pilots: Observation, max_paths: int) -> Offsets:
             f"{int(lacking.nonzero()[0])} has {int(counts[lacking][0])}"
         )
     single = obs.pilots_only(int(counts.argmax()))
-    q = _carried(fit_jointly(_empty(single, Offsets.zero(single, True)), single, max_paths)[0], pilots)
-    eta = (pilots.pilots.conj() * q.response.matched).mT.to(torch.complex128)
+    q = _carried(fit_jointly(_empty(single), single, max_paths)[0], pilots)
+    eta = (q.sent.conj() * q.response.matched).mT.to(torch.complex128)
     index = pilots.axes.subcarrier
     step = von_mises.grid_peak(eta, index, pilots.allocation.lattice.subcarrier_stride, any_phase=True)
     phase = (eta * phasor(-step[..., None] * index)).sum(2).angle()
-    mean = torch.stack([step, phase], -1)
-    return Offsets.of(mean, torch.zeros_like(mean), True, pilots)
+    return aligned_gain(FreeSymbolGain, step, phase, pilots)

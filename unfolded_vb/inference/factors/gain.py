@@ -1,0 +1,128 @@
+"""What the radio's three gains share. Each is exp(amplitude + j·phase), both of them a `Profile`.
+
+In the logarithm a random walk of phase is Gaussian, amplitude and phase get variances of their own, and the
+slope that a gain shares with the paths is exactly linear.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_vb.inference.model.factor import Factor, disabled
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.inference.model.profile import Family, Profile, Regression
+from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
+from unfolded_vb.ofdm.tensors import abs2, phasor
+
+AMPLITUDE, PHASE = 0, 1
+# A gain's log odds fall by 1 for each such step in its rms deviation, in nepers and radians. That matters
+# only where a few paths would explain as much: a large deviation is then more likely an echo.
+TYPICAL_DEVIATION = 0.02
+# A gain is far from its estimate beyond this relative error, if that is also so many standard deviations.
+FAR, CERTAIN = 0.3, 4.0
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The part of a gain that belongs to the paths."""
+
+    log_gain: Tensor  # [frame], complex, at the origin of the indices
+    slope: Tensor  # [frame, 4], added to every path's phase steps
+    variance: Tensor  # [frame, 4]: of the slope, since only the prior tells it from the radio's own
+
+
+@dataclass(frozen=True)
+class Gain(Factor):
+    """A factor whose first two profiles are an amplitude and a phase."""
+
+    mean: Tensor
+    power: Tensor
+    profile: Profile
+
+    @classmethod
+    def of(cls, enabled: Tensor, profile: Profile, obs: Observation) -> Self:
+        raise NotImplementedError
+
+    @classmethod
+    def family(cls, obs: Observation) -> Family:
+        raise NotImplementedError
+
+    @classmethod
+    def indices(cls, obs: Observation) -> Tensor:
+        """[index, axis]: what the phase steps along its `AXES` multiply."""
+        raise NotImplementedError
+
+    def likelihood(self, q: Posterior, obs: Observation) -> tuple[Tensor, Tensor]:
+        """The curvature and the Newton step [frame, part, index] of ⟨ln p(y)⟩ in each value."""
+        raise NotImplementedError
+
+    @classmethod
+    def absent(cls, obs: Observation) -> Self:
+        return cls.of(disabled(obs)[0], Profile.flat(cls.family(obs), len(obs)), obs)
+
+    @classmethod
+    def evidence(cls, q: Posterior, obs: Observation) -> Tensor:
+        return (q.factors.get(cls) or cls.absent(obs)).regression(q, obs).evidence()
+
+    def regression(self, q: Posterior, obs: Observation) -> Regression:
+        curvature, step = self.likelihood(q, obs)
+        return Regression.of(self.family(obs), curvature, curvature * (self.profile.mean + step))
+
+    def updated(self, q: Posterior, obs: Observation) -> Self:
+        """One Gauss–Newton step, under the prior that has the most evidence."""
+        profile = self.regression(q, obs).solve(self.enabled)
+        return self.of(self.enabled, profile.where(self.enabled, self.profile), obs)
+
+    def trend(self, obs: Observation) -> Trend:
+        trend, place = self.profile.trend, obs.unit.new_tensor(np.eye(4)[list(self.AXES)])
+        return Trend(
+            torch.complex(trend[:, AMPLITUDE, 0], trend[:, PHASE, 0]),
+            trend[:, PHASE, 1:] @ place,
+            self.profile.trend_variance[:, PHASE, 1:] @ place,
+        )
+
+    def response(self, obs: Observation) -> Tensor:
+        """The radio's own part [frame, index], without the trend."""
+        own = self.profile.mean - (self.family(obs).gauge @ self.profile.trend[..., None])[..., 0]
+        return torch.complex(own[:, AMPLITUDE], own[:, PHASE]).exp()
+
+    @classmethod
+    def gauge(cls, obs: Observation) -> Tensor:
+        """[frame, 2, index, direction]: a constant, and for the phase the slopes that the frame shows."""
+        slopes = cls.indices(obs) * obs.spanned[:, None, list(cls.AXES)]
+        one = torch.ones_like(slopes[..., :1])
+        return torch.stack([torch.cat([one, 0 * slopes], 2), torch.cat([one, slopes], 2)], 1)
+
+
+def totals(profile: Profile) -> tuple[Tensor, Tensor]:
+    """The `freedom` and `cost` [frame] of a gain. Enabling it at all costs its prior odds."""
+    freedom = profile.freedom.sum(1) / 2
+    return freedom, profile.cost.sum(1) + SIGNIFICANT_EVIDENCE * (freedom > 0)
+
+
+def gain_moments(profile: Profile) -> tuple[Tensor, Tensor]:
+    """⟨g⟩ and ⟨|g|²⟩, [frame, index]. The amplitude's mean is that of ln √⟨|g|²⟩."""
+    amplitude, spread = profile.mean[:, AMPLITUDE], profile.variance[:, :2].sum(1).clamp_max(24)
+    return (amplitude - spread / 2).exp() * phasor(profile.mean[:, PHASE]), (2 * amplitude).exp()
+
+
+def newton_step(q: Posterior, matched: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:
+    """Curvature and step [frame, 2, index] of both profiles, from Σ (x̂ĥ)* y and Σ ⟨|x h|²⟩."""
+    snr = q.noise_precision[:, None] * energy
+    ratio = torch.where(energy > 0, matched.to(torch.complex128) / energy.clamp_min(1e-30), 1.0)
+    error = abs2(ratio - 1)
+    # Far from 1 the exponential is not linear, and the ratio is then clear enough to take its logarithm.
+    far = (error > FAR**2) & (error * snr > CERTAIN**2)
+    safe = torch.where(far, ratio, 1.0)
+    logarithm = torch.complex((abs2(safe) + 1 / snr.clamp_min(1)).log() / 2, safe.angle())
+    step = torch.where(far, logarithm, ratio - 1)
+    return (2 * snr)[:, None].expand(-1, 2, -1), torch.view_as_real(step).movedim(2, 1)
+
+
+def element_sums(q: Posterior) -> tuple[Tensor, Tensor]:
+    """(x̂ĥ)ᴴy and ⟨‖x h‖²⟩, [frame, subcarrier, symbol]."""
+    return q.sent.conj() * q.response.matched, q.weight * q.response.energy

@@ -1,0 +1,80 @@
+"""Beam squint: across a wide band, a path's phase steps over the array grow with the frequency.
+
+    b[n, i] = b[i] · exp(j ν_n κ_i),      ν_n = (f_n − f_c) / f_c,      κ_i = ω·column_i + ψ·row_i
+
+It has no parameter, so its posterior is one bit: a frame has it or not. The difference from the narrowband
+model is an addend, in which each power of ν·κ is separable like a path.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from unfolded_vb.inference.model import expectations
+from unfolded_vb.inference.model.factor import Addend
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
+from unfolded_vb.inference.model.sweep import Sweep
+from unfolded_vb.ofdm.geometry import HORIZONTAL
+from unfolded_vb.ofdm.steering import superpose
+from unfolded_vb.ofdm.tensors import wrap
+
+# The series ends with the first term under this amplitude, far below what complex64 shows, or at this order.
+NEGLIGIBLE, MAX_ORDER = 1e-5, 12
+
+
+@dataclass(frozen=True)
+class Squint(Addend):
+    @classmethod
+    def evidence(cls, q: Posterior, obs: Observation) -> Tensor:
+        """From the first term of the series. For a frame that has squint, the loss without it."""
+        beams, (offset, kappa) = q.beams, _factors(q, obs)
+        waveforms = beams.waveform * offset.to(obs.power.dtype)[:, None]
+        fitted = expectations.overlap_of(q, waveforms) * q.paths.gain.to(obs.dtype)[:, None]
+        residual = expectations.gathered(q, obs, waveforms) - fitted @ beams.loaded
+        arrays = (1j * q.paths.gain[..., None] * kappa).to(obs.dtype) * beams.array
+        alike = (waveforms * q.weight[:, None]).flatten(2).conj() @ waveforms.flatten(2).mT
+        energy = (alike * (arrays.conj() @ q.factors.aperture.load(arrays).mT)).sum((1, 2)).real
+        sign = 2 * q.factors.enabled(Squint, obs) - 1
+        return q.noise_precision * (2 * (arrays.conj() * residual).sum((1, 2)).real + sign * energy)
+
+    def refreshed(self, q: Posterior, obs: Observation) -> Self:
+        beams, (offset, kappa) = q.beams, _factors(q, obs)
+        # Every frame takes as many terms as the array's corner could need, whatever its neighbours hold.
+        geometry = obs.allocation.geometry
+        steps = zip(geometry.array_shape, geometry.phase_per_unit[HORIZONTAL:], strict=True)
+        reach = float(offset.abs().max()) * math.hypot(*((size - 1) / 2 * step for size, step in steps))
+        orders = [p for p in range(1, MAX_ORDER + 1) if p == 1 or reach**p / math.factorial(p) > NEGLIGIBLE]
+        gain = torch.cat(
+            [q.paths.gain * self.enabled[:, None] * 1j**p / math.factorial(p) for p in orders], 1
+        )
+        g = torch.cat([beams.delay * (offset**p).to(obs.power.dtype) for p in orders], 1)
+        b = torch.cat([beams.array * (kappa**p).to(obs.power.dtype) for p in orders], 1)
+        mean = superpose(gain.to(obs.dtype), g, beams.doppler.repeat(1, len(orders), 1), b)
+        return replace(self, mean=mean, cost=SIGNIFICANT_EVIDENCE * self.enabled.double())
+
+
+def update_squint(q: Posterior, obs: Observation, sweep: Sweep) -> Posterior:
+    """Follow the paths."""
+    squint = q.factors.get(Squint)
+    return q if squint is None else q.including(squint.refreshed(q, obs))
+
+
+def at_first_antenna(q: Posterior, obs: Observation) -> tuple[Tensor, Tensor]:
+    """What the paths' θ and phase [frame, path] gain from the middle of the array to antenna 0."""
+    (offset, kappa), geometry = _factors(q, obs), obs.allocation.geometry
+    corner = kappa[..., 0] * q.factors.enabled(Squint, obs)[:, None]
+    step = corner * geometry.subcarrier_spacing / geometry.carrier_frequency
+    return step, corner * offset[0] - step * obs.axes.subcarrier[0]
+
+
+def _factors(q: Posterior, obs: Observation) -> tuple[Tensor, Tensor]:
+    """ν [subcarrier] and κ [frame, path, antenna]. The carrier lies on subcarrier N div 2."""
+    geometry = obs.allocation.geometry
+    offset = (obs.allocation.subcarriers - geometry.num_subcarriers // 2).double()
+    kappa = wrap(q.paths.frequency[..., HORIZONTAL:]) @ torch.stack(obs.axes.antenna_indices())
+    return offset * (geometry.subcarrier_spacing / geometry.carrier_frequency), kappa

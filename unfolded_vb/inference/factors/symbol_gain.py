@@ -1,0 +1,129 @@
+"""The gain c of each symbol, and its timing: phase noise, AGC steps and the drift of a sampling clock.
+
+The priors run from a random walk to values that are free. `offsets="per-symbol"` only says in advance that
+the deviations may be large.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from unfolded_vb.inference.factors.gain import (
+    AMPLITUDE,
+    PHASE,
+    TYPICAL_DEVIATION,
+    Gain,
+    Trend,
+    element_sums,
+    gain_moments,
+    newton_step,
+    totals,
+)
+from unfolded_vb.inference.model import von_mises
+from unfolded_vb.inference.model.factor import ElementGain, disabled
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.inference.model.profile import MAX_BASIS, Family, Profile, smooth_basis, spectra_of
+from unfolded_vb.inference.model.sweep import Sweep
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
+from unfolded_vb.ofdm.tensors import phasor
+
+TIMING = 2
+# Oscillators wander: a phase or an amplitude is taken to walk at random, by these log odds, unless it shows
+# otherwise. It matters because a walk hides a CFO far better than independent jitter does.
+WALK_ODDS = 4.0
+# Symbols whose timing is off by a resolution cell or more are no echo of anything.
+TYPICAL_TIMING = 0.2
+
+
+@dataclass(frozen=True)
+class SymbolGain(Gain, ElementGain):
+    """Its third profile is each symbol's timing, as the phase that it makes half a band from the middle."""
+
+    AXES = (DOPPLER,)
+
+    @classmethod
+    def of(cls, enabled: Tensor, profile: Profile, obs: Observation) -> Self:
+        mean, power = (x[:, None] for x in gain_moments(profile))
+        ramp = von_mises.moments(profile.mean[:, TIMING], profile.variance[:, TIMING], _place(obs)).mT
+        mean = mean.to(obs.dtype) * ramp.to(obs.dtype)
+        return cls(enabled, *totals(profile), mean, power.to(obs.power.dtype), profile)
+
+    @classmethod
+    def indices(cls, obs: Observation) -> Tensor:
+        return obs.axes.time[:, None]
+
+    @classmethod
+    def family(cls, obs: Observation) -> Family:
+        geometry, gauge, like = obs.allocation.geometry, cls.gauge(obs), obs.unit
+        times = tuple(t / geometry.symbol_duration for t in geometry.symbol_times)
+        count = min(len(times) - 1, MAX_BASIS)
+        basis, spectra = like.new_tensor(smooth_basis(times, count)), spectra_of(count, (2.0, 30.0))
+        # The shapes are a random walk, a steady drift, and white.
+        log_prior = like.new_tensor([[0.0, -math.inf, -WALK_ODDS]] * 2 + [[-1.0, 0.0, -1.0]])
+        typical = like.new_tensor([TYPICAL_DEVIATION, TYPICAL_DEVIATION, TYPICAL_TIMING])
+        gauge = torch.cat([gauge, gauge[:, AMPLITUDE, None] * obs.spanned[:, DELAY, None, None, None]], 1)
+        return Family(gauge, basis, like.new_tensor(spectra), log_prior, typical)
+
+    def likelihood(self, q: Posterior, obs: Observation) -> tuple[Tensor, Tensor]:
+        matched, energy = element_sums(q)
+        curvature, step = newton_step(q, matched.sum(1), energy.sum(1))
+        # The timing's step is taken as if the phase had taken its own, since a fade ties the two together.
+        place = _place(obs).to(energy.dtype)
+        turned = (place.to(matched.dtype) @ matched) * phasor(-step[:, PHASE])
+        spread = (place.square() @ energy).double()
+        timing = turned.imag / spread.clamp_min(1e-30) / step[:, AMPLITUDE].clamp_min(0).exp()
+        sharpness = 2 * q.noise_precision[:, None] * spread
+        return torch.cat([curvature, sharpness[:, None]], 1), torch.cat([step, timing[:, None]], 1)
+
+    def refreshed(self, q: Posterior, obs: Observation) -> Self:
+        return self if self.mean.shape == obs.pilots.shape else self.of(self.enabled, self.profile, obs)
+
+    def trend(self, obs: Observation) -> Trend:
+        trend, (middle, reach) = super().trend(obs), _span(obs)
+        step = self.profile.trend[:, TIMING, 0] / reach
+        along = obs.unit.new_tensor([1, 0, 0, 0])
+        # The timing offset is the mean over the symbols, and that mean has no prior to add its variance.
+        return replace(
+            trend, log_gain=trend.log_gain - 1j * step * middle, slope=trend.slope + step[:, None] * along
+        )
+
+    def timing(self, obs: Observation) -> Tensor:
+        """[frame, symbol]: each symbol's phase step over the subcarriers, less the trend."""
+        return (self.profile.mean[:, TIMING] - self.profile.trend[:, TIMING, :1]) / _span(obs)[1]
+
+
+@dataclass(frozen=True)
+class FreeSymbolGain(SymbolGain):
+    """The same factor where the user has said that each symbol has its own timing and phase."""
+
+    @classmethod
+    def family(cls, obs: Observation) -> Family:
+        family = super().family(obs)
+        return replace(family, typical=family.typical.new_tensor([TYPICAL_DEVIATION, math.inf, math.inf]))
+
+
+def aligned_gain(kind: type[SymbolGain], step: Tensor, phase: Tensor, obs: Observation) -> SymbolGain:
+    """The factor for each symbol's phase `step` over the subcarriers, and its `phase` at the origin."""
+    flat, (middle, reach) = Profile.flat(kind.family(obs), len(obs)), _span(obs)
+    mean = torch.stack([torch.zeros_like(phase), phase + step * middle, step * reach], 1)
+    return kind.of(~disabled(obs)[0], replace(flat, mean=mean), obs)
+
+
+def update_symbol_gain(q: Posterior, obs: Observation, sweep: Sweep) -> Posterior:
+    gain = q.factors.get(SymbolGain)
+    return q if gain is None else q.including(gain.updated(q, obs))
+
+
+def _span(obs: Observation) -> tuple[Tensor, float]:
+    """The index of the band's middle, and the distance from there to its edge."""
+    first, last = obs.allocation.band
+    return (first + last) / 2 - obs.axes.origin[DELAY], max(last - first, 1) / 2
+
+
+def _place(obs: Observation) -> Tensor:
+    middle, reach = _span(obs)
+    return (obs.axes.subcarrier - middle) / reach

@@ -1,0 +1,27 @@
+"""One search of the residual between layers, and what comes of it: factors, paths or dense multipath."""
+
+import torch
+from torch import Tensor
+
+from unfolded_vb.inference.factors.dense import with_dense_enabled
+from unfolded_vb.inference.factors.symbols import update_symbols
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior, on_frames
+from unfolded_vb.inference.search.radio import competing_factors, credible, enable, search
+from unfolded_vb.inference.search.revision import RICH, add_paths
+
+
+def extend(q: Posterior, obs: Observation, max_paths: int, stuck: Tensor) -> Posterior:
+    """Explain what stands out of the residual by the radio, or else by paths, or else by the dense term.
+
+    `stuck` [frame] marks the frames that have lost as many paths as their last search gave them.
+    """
+    with torch.no_grad():  # under older symbols, the layer's own step would come back as false paths
+        current, findings, whitened = search(update_symbols(q, obs), obs)
+        winners = competing_factors(current, obs, findings, torch.ones_like(whitened))
+    q = on_frames(whitened, lambda *_: current[whitened], q, obs)
+    by_paths = ~winners.any(1)
+    crowded = (q.paths.active.sum(1) + findings.distinct.sum(1)) >= min(RICH, max_paths)
+    wants_dense = by_paths & findings.diffuse & (crowded | stuck | ~findings.distinct.any(1))
+    q = add_paths(q, obs, findings, credible(q, obs, findings) & by_paths[:, None], max_paths)
+    return with_dense_enabled(enable(q, obs, winners), obs, wants_dense)

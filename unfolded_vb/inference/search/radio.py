@@ -1,0 +1,138 @@
+"""Decide whether the radio explains the residual better than more paths would."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded_vb.inference.factors.antenna_gain import AntennaGain
+from unfolded_vb.inference.factors.dense import Dense
+from unfolded_vb.inference.factors.gain import Gain
+from unfolded_vb.inference.factors.spatial_noise import SpatialNoise, with_spatial_noise
+from unfolded_vb.inference.factors.squint import Squint
+from unfolded_vb.inference.factors.subcarrier_gain import SubcarrierGain
+from unfolded_vb.inference.factors.symbol_gain import SymbolGain
+from unfolded_vb.inference.model.expectations import with_paths
+from unfolded_vb.inference.model.factor import Factor
+from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.posterior import Posterior, on_frames
+from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
+from unfolded_vb.inference.search.peaks import Findings, find_paths
+from unfolded_vb.inference.search.revision import KEEP_SHARE, keep_level
+from unfolded_vb.ofdm.tensors import abs2, wrap
+
+# The factors whose effect more paths could mimic.
+RIVALS: tuple[type[Factor], ...] = (SymbolGain, SubcarrierGain, AntennaGain, Squint)
+# While less than this share of the residual is white, paths come first and the noise can wait.
+LITTLE_NOISE = 0.25
+# The radio is preferred if it wins this share of what the peaks would. The start checks that choice later.
+PEAK_SHARE = 0.7
+# It must also explain this share of all that is not white, or dense multipath is the better guess.
+EXCESS_SHARE = 0.5
+# A factor with under this share of the best one's evidence may only be catching its leakage, and waits.
+RUNNER_UP = 0.1
+# A ghost lies within this many cells of a stronger path along the axes on which the factor does not vary.
+GHOST_DISTANCE = 0.3
+# And it has at most this share of that path's power: an error of 8° rms, if it were all in one ghost.
+GHOST_SHARE = 0.02
+# Two ghosts are twins if their gains, each over its parent's, differ by less than this share.
+TWIN_TOLERANCE = 0.5
+# In a rich channel a few are by chance, but not this share of the paths.
+TWIN_SHARE = 0.2
+# Beside a gain, one search adds only the peaks with this share of the highest.
+LEADING_SHARE = 0.2
+
+
+def search(q: Posterior, obs: Observation) -> tuple[Posterior, Findings, Tensor]:
+    """Look for paths, under a spatial noise where one shows. Also tell the frames where that is new."""
+    findings, had = find_paths(q, obs), q.factors.enabled(SpatialNoise, obs)
+    q = on_frames(findings.coloured & (findings.white > LITTLE_NOISE) & ~had, with_spatial_noise, q, obs)
+    new = q.factors.enabled(SpatialNoise, obs) & ~had
+    return q, find_paths(q, obs) if new.any() else findings, new
+
+
+def competing_factors(q: Posterior, obs: Observation, findings: Findings, frames: Tensor) -> Tensor:
+    """[frame, rival]: the factors to enable, in the `frames`, in place of adding the `findings` as paths."""
+    frames = frames & q.paths.active.any(1)
+    if not frames.any():
+        return frames[:, None].repeat(1, len(RIVALS))
+    idle = torch.stack([~q.factors.enabled(kind, obs) & kind.possible(obs) & frames for kind in RIVALS], 1)
+    # The dense term is free over antennas and delays, so beside it those two gains are only a guess.
+    idle[:, [RIVALS.index(kind) for kind in (SubcarrierGain, AntennaGain)]] &= ~q.factors.enabled(Dense, obs)[
+        :, None
+    ]
+    columns = zip(RIVALS, idle.any(0).tolist(), strict=True)
+    evidence = torch.stack([kind.evidence(q, obs) if any_ else 0 * obs.unit for kind, any_ in columns], 1)
+    evidence = evidence * (idle & (evidence > SIGNIFICANT_EVIDENCE))
+    total = evidence.sum(1)
+
+    price = keep_level(obs)[:, None] / KEEP_SHARE * findings.white.clamp_max(1)[:, None]
+    peaks = ((findings.nats - price).clamp_min(0) * findings.significant).sum(1)
+    excess = obs.num_samples * (1 - findings.white) - 4 * obs.num_samples.sqrt() * findings.white
+    wins = (total > PEAK_SHARE * peaks) & (total > EXCESS_SHARE * excess)
+    # A path that lies in a factor's reach lends it less evidence than it has itself.
+    wins &= evidence.amax(1) > (findings.nats * findings.significant).amax(1)
+    return wins[:, None] & (evidence > RUNNER_UP * evidence.amax(1, keepdim=True))
+
+
+def enable(q: Posterior, obs: Observation, winners: Tensor, share: float = GHOST_SHARE) -> Posterior:
+    """Switch the `winners` [frame, rival] on, and drop what may be their ghosts, up to a `share` of a path.
+
+    A real path among those is found again, and a ghost that stayed would keep its part of the effect. The
+    dense term, which has been standing in for the radio too, goes as well.
+    """
+    dropped = torch.zeros_like(q.paths.active)
+    for kind, chosen in zip(RIVALS, winners.unbind(1), strict=True):
+        if chosen.any():
+            factor = q.factors.get(kind) or kind.absent(obs)
+            q = q.including(replace(factor, enabled=factor.enabled | chosen))
+            dropped |= _parents(q, obs, kind, share).any(2) & chosen[:, None]
+
+    def without_ghosts(q: Posterior, obs: Observation) -> Posterior:
+        paths = q.paths.keep(q.paths.active & ~dropped[winners.any(1)]).compacted()
+        return with_paths(replace(q, factors=q.factors.excluding(Dense)), obs, paths)
+
+    return on_frames(winners.any(1), without_ghosts, q, obs)
+
+
+def haunted(q: Posterior, obs: Observation, unexplained: Tensor) -> Tensor:
+    """[frame, rival]: the factors that may have left ghosts among the paths.
+
+    For one that is enabled, any path in a ghost's place will do, unless dense multipath is about to put others
+    there. Otherwise a share of the paths must be twins: two parents each have a companion
+    at the same distance and relative gain, as they do when the radio puts one pattern on both.
+    """
+    columns = []
+    for kind in RIVALS:
+        parents = _parents(q, obs, kind, 1.0)
+        is_ghost, parent = parents.any(2), (parents * q.paths.power[:, None]).argmax(2)
+        distance = q.paths.frequency - q.paths.frequency.take_along_dim(parent[..., None], 1)
+        twins = _near(distance, obs).all(3) & (parent[:, None] != parent[:, :, None])
+        ratio = q.paths.gain / torch.where(is_ghost, q.paths.gain.gather(1, parent), 1.0)
+        twins &= abs2(ratio[:, None] - ratio[:, :, None]) < TWIN_TOLERANCE**2 * abs2(ratio[:, None])
+        count = (twins & is_ghost[:, None] & is_ghost[:, :, None]).any(2).sum(1)
+        repeated = (count > TWIN_SHARE * q.paths.active.sum(1)) & kind.possible(obs) & bool(kind.AXES)
+        suspect = q.factors.enabled(kind, obs) & is_ghost.any(1) & (~unexplained | (kind is SymbolGain))
+        columns.append(repeated | suspect)
+    return torch.stack(columns, 1)
+
+
+def credible(q: Posterior, obs: Observation, findings: Findings) -> Tensor:
+    """[frame, peak]: the peaks that may be added at once.
+
+    A gain takes part of a path that is not yet found, and so puts false peaks beside all the others.
+    """
+    leading = findings.nats >= LEADING_SHARE * (findings.nats * findings.distinct).amax(1, keepdim=True)
+    return findings.distinct & (leading | ~q.factors.enabled(Gain, obs)[:, None])
+
+
+def _parents(q: Posterior, obs: Observation, kind: type[Factor], share: float) -> Tensor:
+    """[frame, path, parent]: the path is under a `share` of the parent, and differs only as `kind` varies."""
+    power, fixed = q.paths.power.detach(), [axis for axis in range(4) if axis not in kind.AXES]
+    weaker = (share * power[:, None] > power[:, :, None]) & q.paths.active[..., None]
+    return _near(q.paths.frequency.detach(), obs)[..., fixed].all(3) & weaker
+
+
+def _near(frequency: Tensor, obs: Observation) -> Tensor:
+    """[frame, path, path, 4]."""
+    return wrap(frequency[:, :, None] - frequency[:, None]).abs() <= GHOST_DISTANCE * obs.cell[:, None, None]
