@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 from unfolded_vb.errors import InputError
 
 if TYPE_CHECKING:
+    from unfolded_vb.inference.calibration import Calibration, calibrate
     from unfolded_vb.inference.receiver import Receiver
+    from unfolded_vb.io.calibration_file import save_calibration
     from unfolded_vb.io.frame_file import iter_frames, load_frames, load_truth, save_frames
     from unfolded_vb.io.result_file import load_result, save_result
     from unfolded_vb.ofdm.frames import Frames
@@ -20,31 +22,37 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Calibration",
     "Estimate",
     "Frames",
     "InputError",
     "Receiver",
     "Scenario",
     "Truth",
+    "calibrate",
     "iter_frames",
     "load_frames",
     "load_result",
     "load_truth",
+    "save_calibration",
     "save_frames",
     "save_result",
     "simulate",
 ]
 
 _HOMES = {
+    "Calibration": "inference.calibration",
     "Estimate": "sensing.estimate",
     "Frames": "ofdm.frames",
     "Receiver": "inference.receiver",
     "Scenario": "simulation.scenario",
     "Truth": "simulation.truth",
+    "calibrate": "inference.calibration",
     "iter_frames": "io.frame_file",
     "load_frames": "io.frame_file",
     "load_result": "io.result_file",
     "load_truth": "io.frame_file",
+    "save_calibration": "io.calibration_file",
     "save_frames": "io.frame_file",
     "save_result": "io.result_file",
     "simulate": "simulation.simulator",

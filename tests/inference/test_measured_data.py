@@ -1,5 +1,9 @@
 """The receiver on IMDEA Networks' UbiLocate captures (Blanco Pizarro et al., MobiSys 2021)."""
 
+import math
+
+import numpy as np
+import pytest
 import torch
 
 from unfolded_vb import Frames, Receiver, load_frames
@@ -37,3 +41,37 @@ def test_packets_stacked_as_symbols_give_one_dominant_static_path(measured_data)
     assert estimate.azimuth[0, 0].rad2deg().abs() < 0.2
     alone = Receiver()(packets[:8]).timing_offset
     assert torch.allclose(estimate.symbol_timing_offset[0, :8], alone, rtol=0, atol=1e-9)
+
+
+def test_a_cabled_capture_has_one_path_in_nearly_every_packet(measured_data):
+    estimate = Receiver()(load_frames(measured_data / "ubilocate" / "cable.npz"))
+    assert (estimate.num_paths == 1).double().mean() > 0.95
+
+
+def test_nothing_moves_in_a_cable(measured_data):
+    """Jinghao Shi's OpenOFDM packets."""
+    estimate = Receiver()(load_frames(measured_data / "openofdm" / "cable.npz"))
+    assert estimate.moving.any(1).sum() <= 1
+
+
+def test_a_wide_grant_with_a_spur_keeps_its_information(measured_data):
+    """NVIDIA's Aerial sample."""
+    path = measured_data / "aerial" / "wide.npz"
+    frames, bits = load_frames(path), torch.from_numpy(np.load(path)["sent_bits"]).float()
+    estimate, data = Receiver()(frames), frames.data_mask[0]
+    nats = torch.nn.functional.binary_cross_entropy_with_logits(estimate.llr[0][data], bits[data])
+    assert 1 - nats / math.log(2) >= 0.995
+    assert estimate.interference
+
+
+@pytest.mark.parametrize("offsets", ["constant", "per-symbol"])
+def test_gain_steps_do_not_move_a_still_room(measured_data, offsets):
+    estimate = Receiver(offsets=offsets)(load_frames(measured_data / "failing" / "gain-steps.npz"))
+    assert not estimate.moving.any()
+
+
+def test_a_spur_leaves_the_channel_and_the_noise_as_they_are(measured_data):
+    path = measured_data / "failing" / "dc-spur.npz"
+    estimate, truth = Receiver()(load_frames(path)), np.load(path)
+    assert np.mean(abs(estimate.channel.numpy() - truth["true_channel"]) ** 2) < 10**-4.4
+    np.testing.assert_allclose(estimate.noise_variance, truth["true_noise_variance"], rtol=0.06)

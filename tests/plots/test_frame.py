@@ -64,3 +64,12 @@ def test_csi_of_any_scale_shows_its_response(scale):
     measured, fitted = (line.get_ydata() for line in drawn["Response of antenna 0"].lines)
     assert len(measured) == (64 if scale else 0)
     np.testing.assert_allclose(measured, fitted, atol=0.1)
+
+
+def test_the_radios_gains_are_drawn_only_where_they_are_found():
+    frames = uvb.simulate(replace(SCENARIO, antenna_gain_error_db=1))[0]
+    drawn = {title: axes for title, axes in panels(frames).items() if "radio" in title}
+    assert list(drawn) == ["The radio's antenna gain"]
+    expected = 20 * uvb.Receiver()(frames).antenna_gain[0].abs().log10()
+    np.testing.assert_allclose(drawn["The radio's antenna gain"].lines[0].get_ydata(), expected)
+    assert not any("radio" in title for title in panels(uvb.simulate(SCENARIO)[0]))

@@ -21,10 +21,12 @@ EXCESS_ERROR, VISIBLE_ERROR = 3.0, 10**-2.5
 # QPSK taken for a larger QAM lands on its corners, which have at least 1.8 times the mean power.
 EXCESS_POWER = 1.5
 SAMPLED_ELEMENTS = 256
+# Antenna phases that are off by more than this, rms, are no longer small errors of a calibrated array.
+UNCALIBRATED = math.radians(10)
 
 _SCRAMBLED = (
     "subcarriers in FFT order (--fft-order), another antenna order or array_shape (--vertical-first), "
-    "uncalibrated antennas (--calibration) and offsets that change each symbol (--offsets per-symbol)"
+    "uncalibrated antennas (unfolded-vb calibrate) and offsets that change each symbol (--offsets per-symbol)"
 )
 MESSAGES = {
     "empty": "all zeros, so the frame is flagged as empty and nothing is estimated",
@@ -33,6 +35,10 @@ MESSAGES = {
     f"{_SCRAMBLED}",
     "diffuse": "a few distinct paths do not explain the channel. That is normal in rich multipath. "
     f"Otherwise angles and delays are wrong, and the usual causes are {_SCRAMBLED}",
+    "uncalibrated": "the antennas' phases look uncalibrated, so angles may be off. `unfolded-vb calibrate` "
+    "learns them, for --calibration. A wrong antenna order or array_shape looks the same (--vertical-first)",
+    "interference": "a spur or an interferer stands above the noise. It is weighed down or nulled, and "
+    "noise_variance leaves it out",
     "off_constellation": "the equalised data does not match the constellation. The usual causes are "
     "another modulation, pilots and data of unequal power, and a wrong data_mask",
     "timing_doubtful": "the timing offset is doubtful: its anchor may not be the direct path. If it is not, "
@@ -79,6 +85,9 @@ class Diagnosis:
         flags = {"poor_fit": poor, "diffuse": (stray > STRAY_SHARE) & ~poor}
         for name in ("timing_doubtful", "cfo_doubtful", "delay_aliased", "doppler_aliased"):
             flags[name] = getattr(estimate, name)
+        if estimate.antenna_gain is not None and estimate.interference is not None:
+            flags["uncalibrated"] = estimate.antenna_gain.angle().square().mean(1) > UNCALIBRATED**2
+            flags["interference"] = estimate.interference
         if not self._ici_removed:  # the frames still hold the leakage that the receiver took out
             flags["ici_limited"] = estimate.ici_limited
             flags["off_constellation"] = _off_constellation(frames, estimate) & ~estimate.ici_limited & ~poor

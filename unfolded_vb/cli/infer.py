@@ -3,16 +3,14 @@
 import argparse
 
 from unfolded_vb.baselines.registry import METHODS
+from unfolded_vb.cli.file_options import add_file_options, file_options
 from unfolded_vb.cli.running import whole_number
-from unfolded_vb.errors import InputError
 from unfolded_vb.io.atomic import check_outputs
-from unfolded_vb.io.options import SWITCHES, VALUE_KEYS, Options
 
 
 def run(argv: list[str]) -> None:
     arguments = _parser().parse_args(argv)
-    given = {key: getattr(arguments, key) for key in ("axes", *SWITCHES, *VALUE_KEYS)}
-    options = Options.parse(arguments.config, given | {"names": _names(arguments.name)})
+    options = file_options(arguments)
     outputs = [*arguments.out, *filter(None, [arguments.plot])]
     inputs = [arguments.frames, arguments.config, arguments.checkpoint, *options.files]
     check_outputs(outputs, filter(None, inputs))
@@ -56,34 +54,5 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-paths", type=whole_number(1), metavar="N", help="the most paths in a frame (default: 48)")
     add("--device", default="cpu", metavar="D", help="a PyTorch device, such as cuda:0 (default: cpu)")
 
-    add = parser.add_argument_group("how the file is laid out (docs/your-data.md)").add_argument
-    add("--config", metavar="YAML", help="this group's options and the next one's; the flags override them")
-    add(
-        "--name",
-        action="append",
-        default=[],
-        metavar="KEY=VARIABLE",
-        help="where a key is, such as y=rxGrid or pilots=cfg.dmrs; may be repeated",
-    )
-    add("--axes", metavar="A,B,...", help="the axes of y, among frame, subcarrier, symbol and antenna")
-    for key, meaning in SWITCHES.items():
-        add(f"--{key.replace('_', '-')}", action="store_true", default=None, help=meaning)
-
-    add = parser.add_argument_group(
-        "keys that the file lacks or has wrong",
-        "Each takes numbers separated by commas, FILE or FILE:VARIABLE. If the first is negative, "
-        "write --ue-position=-1,2,0.",
-    ).add_argument
-    for key, meaning in VALUE_KEYS.items():
-        add(f"--{key.replace('_', '-')}", metavar="M" if key == "modulation" else "X", help=meaning)
+    add_file_options(parser)
     return parser
-
-
-def _names(pairs: list[str]) -> dict[str, str]:
-    names = {}
-    for pair in pairs:
-        key, _, variable = pair.partition("=")
-        if not variable:
-            raise InputError(f"--name: expected KEY=VARIABLE, such as y=rxGrid, got {pair!r}")
-        names[key] = variable
-    return names

@@ -1,7 +1,6 @@
 """The work of `infer`: chunks of frames go through an estimator to the files, the picture and the report."""
 
 import argparse
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,7 +10,7 @@ import torch
 from unfolded_vb.baselines.registry import make_estimator
 from unfolded_vb.cli.diagnosis import Diagnosis
 from unfolded_vb.cli.report import Report
-from unfolded_vb.cli.running import progress_bar, stoppable
+from unfolded_vb.cli.running import progress_bar, stoppable, warn
 from unfolded_vb.errors import InputError
 from unfolded_vb.inference.receiver import MAX_PATHS, Receiver
 from unfolded_vb.io.array_file import naming
@@ -35,7 +34,7 @@ def infer_file(arguments: argparse.Namespace, options: Options) -> None:
     with stoppable(), torch.no_grad(), ExitStack() as stack:
         reader = FrameReader(arguments.frames, options, stack)
         for doubt in reader.doubts:
-            _warn(doubt)
+            warn(doubt)
         # The picture is opened first so that it is the last to appear, once the results are safe.
         image = stack.enter_context(atomic_path(arguments.plot)) if arguments.plot else None
         writers = [stack.enter_context(result_writer(path)) for path in arguments.out]
@@ -59,7 +58,7 @@ def infer_file(arguments: argparse.Namespace, options: Options) -> None:
         for path in filter(None, [*arguments.out, arguments.plot]):
             print(f"Wrote {path}", flush=True)
     for warning in diagnosis.warnings():
-        _warn(f"{arguments.frames}: {warning}")
+        warn(f"{arguments.frames}: {warning}")
 
 
 def _estimator(arguments: argparse.Namespace) -> Callable[[Frames], Estimate]:
@@ -99,7 +98,7 @@ def _truth(reader: FrameReader, frames: Frames) -> Truth | None:
     try:
         return first_truth(reader, frames)
     except InputError as error:
-        _warn(f"the truth is not shown: {error}")
+        warn(f"the truth is not shown: {error}")
         return None
 
 
@@ -112,7 +111,3 @@ def _draw(
     one = slice(index, index + 1)
     figure = draw_frame(frames[one], estimate[one], truth and truth[one], f"{name}, frame {first + index}")
     figure.savefig(image, dpi=130)
-
-
-def _warn(message: str) -> None:
-    print(f"unfolded-vb: warning: {message}", file=sys.stderr)

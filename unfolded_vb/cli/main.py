@@ -12,6 +12,7 @@ from unfolded_vb.errors import InputError
 COMMANDS = {
     "simulate": "write simulated frames and their truth to a file",
     "infer": "estimate data, channel, offsets and paths from a frame file",
+    "calibrate": "learn a radio's antenna and subcarrier gains from a frame file",
     "train": "train the unfolded network",
     "evaluate": "compare methods with each other and with the bounds",
 }

@@ -48,3 +48,7 @@ def stoppable() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def warn(message: str) -> None:
+    print(f"unfolded-vb: warning: {message}", file=sys.stderr)

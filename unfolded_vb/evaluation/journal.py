@@ -13,6 +13,7 @@ from typing import Any
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.atomic import atomic_path
+from unfolded_vb.simulation.scenario import Scenario
 
 FORMAT = 1
 # Scores repeat to within rounding on another processor, and a real change in a method moves them by more.
@@ -97,6 +98,9 @@ class Journal:
         if version != FORMAT:
             raise InputError(f"{self.path}: expected format {FORMAT}, got {version}; choose another folder")
         ours: Any = self._header["settings"]
+        if "vary" in theirs:  # a scenario setting that an earlier release lacked was at its default
+            defaults = json.loads(json.dumps(asdict(Scenario())))
+            theirs = {name: value for name, value in defaults.items() if name != theirs["vary"]} | theirs
         changes = [
             f"{name} was {theirs.get(name)} and is now {ours.get(name)}"
             for name in {**ours, **theirs}

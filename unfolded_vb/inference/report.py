@@ -21,6 +21,7 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
+from unfolded_vb.ofdm.steering import gain_couplings
 from unfolded_vb.ofdm.tensors import apply, phasor, times, wrap
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.sensing.paths import FittedPaths
@@ -67,7 +68,7 @@ def report(q: Posterior, obs: Observation, frames: Frames, num_layers: Tensor) -
 def _whitened(grid: Tensor, q: Posterior, obs: Observation) -> Tensor:
     """`grid` [frame, subcarrier, symbol, antenna] on the live antennas, scaled so that the noise is white."""
     spatial, spurs = q.factors.get(SpatialNoise), q.factors.get(Spurs)
-    grid = apply(spatial and spatial.matrix, apply(obs.antennas, grid))
+    grid = apply(spatial.matrix if spatial else None, apply(obs.antennas, grid))
     return grid if spurs is None else grid * spurs.weight.sqrt()[..., None]
 
 
@@ -140,13 +141,26 @@ def _widened(covariance: Tensor, q: Posterior, obs: Observation) -> Tensor:
 
 def fitted_paths(q: Posterior, obs: Observation) -> FittedPaths:
     gain, frequency = path_parameters(q, obs)
-    weight = q.weight.double() * q.noise_precision[:, None, None]
-    paths = FittedPaths.with_bound(
-        obs.axes, gain, frequency, q.paths.active, weight, q.factors.aperture.weights(obs)
+    weight, antennas = q.weight.double() * q.noise_precision[:, None, None], q.factors.aperture.weights(obs)
+    # The information is that of the paths as they were fitted, before they took over the gains' trends.
+    fitted = q.paths.gain, q.paths.frequency, q.paths.active
+    with torch.no_grad():
+        bound = FittedPaths.with_bound(obs.axes, *fitted, weight, antennas, _taken(q, obs, weight, antennas))
+        shared = sum((x.trend(obs).variance for x in q.factors.all(Gain)), torch.zeros_like(obs.spread))
+    gain = gain * phasor(-frequency @ obs.axes.origin) * obs.unit[:, None] * q.paths.active
+    frequency = frequency * q.paths.active[..., None]
+    return FittedPaths(gain, frequency, q.paths.active, _widened(bound.covariance, q, obs), shared)
+
+
+def _taken(q: Posterior, obs: Observation, weight: Tensor, antennas: Tensor) -> Tensor | None:
+    """The paths' information that the radio's gains use up, as where a gain could mimic a weak path."""
+    if not (gains := q.factors.all(Gain)):
+        return None
+    couplings = gain_couplings(obs.axes, q.paths.gain, obs.axes.steering(q.paths.frequency), weight, antennas)
+    parts = (torch.view_as_real(couplings[x.AXES[0]]).movedim(3, 1) for x in gains)
+    return reduce(
+        torch.add, (x.regression(q, obs).taken(x.enabled, part) for x, part in zip(gains, parts, strict=True))
     )
-    shared = sum((x.trend(obs).variance.detach() for x in q.factors.all(Gain)), torch.zeros_like(obs.spread))
-    covariance = _widened(paths.covariance, q, obs)
-    return replace(paths, gain=paths.gain * obs.unit[:, None], covariance=covariance, shared=shared)
 
 
 def _dense_share(q: Posterior, obs: Observation) -> Tensor:

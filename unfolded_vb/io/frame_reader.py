@@ -32,6 +32,7 @@ class FrameReader:
 
     Attributes:
         shape: of the grid, as [frame, subcarrier, symbol, antenna].
+        gains: the calibration [subcarrier or 1, 1, antenna] by which y is divided, or None.
         doubts: what looks like a mistake, but may be meant.
     """
 
@@ -48,7 +49,7 @@ class FrameReader:
             check_grid(self.shape)
             if (mask := self._settings.get("antenna_mask")) is not None:
                 self._settings["antenna_mask"] = self._ordered(_per_antenna(mask, antennas), ("antenna",))
-            self._gains = None if calibration is None else self._calibration(calibration)
+            self.gains = None if calibration is None else self._calibration(calibration, stack)
         self.doubts = [f"{self.file.path}: {doubt}" for doubt in self._doubts(arrays)]
 
     def __len__(self) -> int:
@@ -88,7 +89,7 @@ class FrameReader:
                 raise InputError(f"{key}: expected numbers, got text")
         return arrays
 
-    def _calibration(self, stored: Stored) -> torch.Tensor:
+    def _calibration(self, stored: Stored, stack: ExitStack) -> torch.Tensor:
         """The gains as [subcarrier or 1, 1, antenna]."""
         _, subcarriers, _, antennas = self.shape
         fitted = stored.fitted((1, antennas)) or stored.fitted((subcarriers, antennas))
@@ -97,7 +98,9 @@ class FrameReader:
                 f"calibration: expected shape [antenna] = [{antennas}] or [subcarrier, antenna] = "
                 f"[{subcarriers}, {antennas}], got {list(stored.shape)}"
             )
-        gains = self._ordered(fitted.read(), ("subcarrier", "antenna"))
+        gains, source = fitted.read(), self._options.values["calibration"]
+        if not (isinstance(source, Reference) and ArrayFile(source.path, stack).find("standard_order")):
+            gains = self._ordered(gains, ("subcarrier", "antenna"))
         return as_tensor("calibration", gains).to(torch.complex128)[:, None]
 
     def _ordered(self, array: np.ndarray, axes: tuple[str, ...]) -> np.ndarray:
@@ -106,14 +109,14 @@ class FrameReader:
     def _frames(self, arrays: dict[str, np.ndarray], dtype: torch.dtype | None) -> Frames:
         keys: dict[str, Any] = {key: self._ordered(array, PER_FRAME[key]) for key, array in arrays.items()}
         frames = Frames(**keys, **self._settings)
-        if self._gains is not None:
+        if self.gains is not None:
             measured = frames.y != 0
-            if (measured & ~(self._gains.isfinite() & (self._gains != 0))).any():
+            if (measured & ~(self.gains.isfinite() & (self.gains != 0))).any():
                 raise InputError(
                     "calibration: expected a finite, non-zero gain wherever y is used. "
                     "Leave an antenna out with antenna_mask"
                 )
-            frames = frames.with_grid(torch.where(measured, frames.y / self._gains, 0))
+            frames = frames.with_grid(torch.where(measured, frames.y / self.gains, 0))
         needed = _precision(frames)
         return frames.to(dtype=dtype or needed)
 

@@ -40,13 +40,15 @@ def with_truth(reader: FrameReader, size: int) -> Iterator[tuple[Frames, Truth]]
     with naming(reader.file.path):
         sources = {key: stored.chunks(0, size) for key, stored in _stored(reader).items()}
         for frames in reader.chunks(size):
-            yield frames, _truth({key: next(source) for key, source in sources.items()}, frames)
+            yield frames, _truth({key: next(source) for key, source in sources.items()}, frames, reader)
 
 
 def first_truth(reader: FrameReader, frames: Frames) -> Truth:
     """The truth of `frames`, which are the first of the file."""
     with naming(reader.file.path):
-        return _truth({key: stored.head(len(frames)) for key, stored in _stored(reader).items()}, frames)
+        return _truth(
+            {key: stored.head(len(frames)) for key, stored in _stored(reader).items()}, frames, reader
+        )
 
 
 def _stored(reader: FrameReader) -> dict[str, Stored]:
@@ -81,8 +83,10 @@ def _tensor(key: str, array: np.ndarray, frames: Frames) -> Tensor:
     return tensor.to(dtype)
 
 
-def _truth(arrays: dict[str, np.ndarray], frames: Frames) -> Truth:
+def _truth(arrays: dict[str, np.ndarray], frames: Frames, reader: FrameReader) -> Truth:
     values = {key: _tensor(key, array, frames) for key, array in arrays.items()}
+    if reader.gains is not None:  # the receiver sees the channel after the calibration
+        values["channel"] = (values["channel"] / reader.gains).nan_to_num(0, 0, 0).to(values["channel"].dtype)
     doppler = values["doppler"]
     derived = {
         "num_paths": values["gain"].isfinite().sum(1),

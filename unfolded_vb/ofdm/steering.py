@@ -13,6 +13,9 @@ from torch import Tensor
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.tensors import apply, blank, phasor
 
+# Other unknowns are taken to use up at most this share of the information in any direction.
+MOST_TAKEN = 0.99
+
 
 @dataclass(frozen=True)
 class Axes:
@@ -118,37 +121,76 @@ def path_information(
     ones. That is exact where the weight is a product of a subcarrier and a symbol pattern, and close to it
     for scattered pilots or QAM data.
     """
-    frames, paths = gain.shape
+    factor, grams = _derivative_factor(gain), []
+    for rows, weighted, pick in _derivatives(axes, steering, weight, antenna_weight):
+        grams.append((rows.conj() @ weighted.mT)[:, pick[:, None], pick])
+    return 2 * (factor.conj()[:, :, None] * (grams[0] * grams[1] * grams[2]) * factor[:, None, :]).real
+
+
+def gain_couplings(
+    axes: Axes, gain: Tensor, steering: tuple[Tensor, Tensor, Tensor], weight: Tensor, antenna_weight: Tensor
+) -> list[Tensor]:
+    """The information that the paths share with a gain on each subcarrier, each symbol and each antenna.
+
+    Each is [frame, index, 6·path]: real for the gain's log amplitude, and imaginary for its phase.
+    """
+    parts = _derivatives(axes, steering, weight, antenna_weight)
+    grams = [
+        (v.conj() @ weighted.mT)[..., pick] for v, (_, weighted, pick) in zip(steering, parts, strict=True)
+    ]
+    couplings = []
+    for axis, (vectors, (_, weighted, pick)) in enumerate(zip(steering, parts, strict=True)):
+        others = (
+            gain.conj()[..., None] * grams[axis - 1] * grams[axis - 2] * _derivative_factor(gain)[:, None]
+        )
+        couplings.append(2 * (vectors.mH @ others) * weighted[:, pick].mT)
+    return couplings
+
+
+def _derivatives(
+    axes: Axes, steering: tuple[Tensor, Tensor, Tensor], weight: Tensor, antenna_weight: Tensor
+) -> list[tuple[Tensor, Tensor, Tensor]]:
+    """For each factor of the steering vectors: it and its products with its indices, [frame, row, index];
+    the same under that axis's weights; and the row that belongs to each parameter, [6·path].
+    """
     per_subcarrier, per_symbol = weight.sum(2).double(), weight.sum(1).double()
     per_symbol = per_symbol / per_symbol.sum(1, keepdim=True).clamp_min(torch.finfo(torch.float64).tiny)
-
-    def moments(vectors: Tensor, weights: Tensor, indices: tuple[Tensor, ...], order: list[int]) -> Tensor:
+    layouts = (
+        (per_subcarrier, (axes.subcarrier,), [0, 0, 1, 0, 0, 0]),
+        (per_symbol, (axes.time,), [0, 0, 0, 1, 0, 0]),
+        (antenna_weight, axes.antenna_indices(), [0, 0, 0, 0, 1, 2]),
+    )
+    parts = []
+    for vectors, (weights, indices, order) in zip(steering, layouts, strict=True):
         powers = torch.stack([torch.ones_like(indices[0]), *indices])
         rows = (vectors[:, :, None] * powers).flatten(1, 2)
-        gram = rows.conj() @ apply(weights, rows).mT
-        pick = [path * (len(indices) + 1) + power for path in range(paths) for power in order]
-        pick_at = torch.tensor(pick, device=gram.device)
-        return gram[:, pick_at[:, None], pick_at]
+        pick = [path * len(powers) + power for path in range(vectors.shape[1]) for power in order]
+        parts.append((rows, apply(weights, rows), torch.tensor(pick, device=rows.device)))
+    return parts
 
-    g, u, b = steering
-    gram = (
-        moments(g, per_subcarrier, (axes.subcarrier,), [0, 0, 1, 0, 0, 0])
-        * moments(u, per_symbol, (axes.time,), [0, 0, 0, 1, 0, 0])
-        * moments(b, antenna_weight, axes.antenna_indices(), [0, 0, 0, 0, 1, 2])
-    )
+
+def _derivative_factor(gain: Tensor) -> Tensor:
     one = torch.ones_like(gain)
-    factor = torch.stack([one, 1j * one, *[1j * gain] * 4], -1).view(frames, 6 * paths)
-    return 2 * (factor.conj()[:, :, None] * gram * factor[:, None, :]).real
+    return torch.stack([one, 1j * one, *[1j * gain] * 4], -1).flatten(1)
 
 
-def invert_information(information: Tensor) -> Tensor:
-    """Covariance from Fisher information. A parameter with no information at all gets zero."""
+def invert_information(information: Tensor, taken: Tensor | None = None) -> Tensor:
+    """Covariance from Fisher information. A parameter with no information at all gets zero.
+
+    `taken` is the part of it that other unknowns use up. It is approximate, so it never takes quite all.
+    """
     diagonal = information.diagonal(dim1=-2, dim2=-1)
     scale = torch.where(diagonal > 0, diagonal, 1.0).rsqrt() * (diagonal > 0)
     outer = scale[..., :, None] * scale[..., None, :]
     # The ridge keeps coinciding paths invertible: their variances come out huge rather than NaN.
     ridge = torch.diag_embed(torch.where(diagonal > 0, 1e-12, 1.0).to(diagonal))
-    return torch.cholesky_inverse(torch.linalg.cholesky_ex(information * outer + ridge).L) * outer
+    root = torch.linalg.cholesky_ex(information * outer + ridge).L
+    if taken is None:
+        return torch.cholesky_inverse(root) * outer
+    whitener = torch.linalg.solve_triangular(root, torch.diag_embed(scale), upper=False)
+    share, directions = torch.linalg.eigh((whitener @ taken @ whitener.mT).nan_to_num(0, 0, 0))
+    directions = whitener.mT @ directions
+    return directions / (1 - share.clamp(0, MOST_TAKEN))[..., None, :] @ directions.mT
 
 
 def free_parameters(active: Tensor, spanned: Tensor) -> Tensor:

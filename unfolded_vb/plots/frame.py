@@ -1,7 +1,7 @@
 """A picture of one frame: angle–delay map, equalised constellation and 3D scene.
 
 Each panel gives way to what the frame can show: a delay profile with one antenna, the frequency response
-without data, and no scene without positions.
+without data, and no scene without positions. The radio's gains come below, where any were found.
 """
 
 import math
@@ -17,6 +17,7 @@ from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.steering import array_response
 from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm
+from unfolded_vb.plots.radio import draw_gain, found_gains
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.simulation.truth import Truth
 
@@ -40,9 +41,11 @@ _TRUTH: dict[str, Any] = {"marker": "o", "markersize": 10, "fillstyle": "none", 
 def draw_frame(frame: Frames, estimate: Estimate, truth: Truth | None = None, title: str = "") -> Figure:
     """The picture of a batch of one frame, with the true paths if they are given."""
     located = estimate.position is not None and bool((estimate.azimuth + estimate.elevation).isfinite().any())
-    figure = Figure(figsize=(14 if located else 9.6, 4.4), layout="constrained")
+    gains = found_gains(estimate)
+    figure = Figure(figsize=(14 if located else 9.6, 6.8 if gains else 4.4), layout="constrained")
     figure.suptitle(title, fontsize=10, parse_math=False)
-    grid = figure.add_gridspec(1, 2 + located, width_ratios=(1.15, 0.9, 1.2)[: 2 + located], wspace=0.05)
+    rows = figure.add_gridspec(1 + bool(gains), 1, height_ratios=(4.4, 2.0)[: 1 + bool(gains)])
+    grid = rows[0].subgridspec(1, 2 + located, width_ratios=(1.15, 0.9, 1.2)[: 2 + located], wspace=0.05)
     # Values from 1e-100 to 1e100 are allowed, and their squares are taken.
     peak = float(frame.y.abs().max()) or 1.0
     y, channel = (x[0].to(torch.complex128) / peak for x in (frame.y, estimate.channel.detach()))
@@ -55,6 +58,10 @@ def draw_frame(frame: Frames, estimate: Estimate, truth: Truth | None = None, ti
         _response(figure.add_subplot(grid[1]), measured, channel, frame)
     if located:
         _scene(figure.add_subplot(grid[2], projection="3d"), frame, estimate, truth)
+    if gains:
+        below = rows[1].subgridspec(1, len(gains))
+        for place, (axis, gain) in enumerate(gains.items()):
+            draw_gain(figure.add_subplot(below[place]), axis, gain)
     return figure
 
 

@@ -21,7 +21,14 @@ class FittedPaths(Batched):
 
     @classmethod
     def with_bound(
-        cls, axes: Axes, gain: Tensor, frequency: Tensor, active: Tensor, weight: Tensor, antennas: Tensor
+        cls,
+        axes: Axes,
+        gain: Tensor,
+        frequency: Tensor,
+        active: Tensor,
+        weight: Tensor,
+        antennas: Tensor,
+        taken: Tensor | None = None,
     ) -> "FittedPaths":
         """Paths whose covariance is the Cramér–Rao bound at the estimate.
 
@@ -31,13 +38,14 @@ class FittedPaths(Batched):
             axes: the indices to which `gain` refers.
             weight: [frame, subcarrier, symbol], the known symbol energy over the noise variance.
             antennas: [frame, antenna], true for live antennas; or the noise precision over the antennas.
+            taken: [frame, 6·path, 6·path], the information that other unknowns use up.
         """
         frames, paths = gain.shape
         gain, frequency = gain * active, frequency * active[..., None]
         information = path_information(axes, gain, axes.steering(frequency), weight, antennas)
         live = antennas if antennas.ndim == 2 else antennas.diagonal(dim1=1, dim2=2).real
         free = free_parameters(active, axes.spanned(weight, live))
-        covariance = invert_information(information * (free[:, :, None] & free[:, None, :]))
+        covariance = invert_information(information * (free[:, :, None] & free[:, None, :]), taken)
         covariance = covariance.view(frames, paths, 6, paths, 6)[:, :, 2:, :, 2:]
         return cls(gain * phasor(-frequency @ axes.origin), frequency, active, covariance)
 

@@ -15,8 +15,8 @@ from unfolded_vb.simulation.scenario import Scenario
 def radio_response(scenario: Scenario, rng: np.random.Generator) -> Tensor | None:
     """The factor [subcarrier, symbol, antenna] on the channel, any axis of which may have length 1."""
     fixed = rng if scenario.radio_seed is None else np.random.default_rng(scenario.radio_seed)
-    factors = antenna_gains(scenario, fixed), filter_gains(scenario, fixed)[:, None, None]
-    factors = (*factors, _symbol_gains(scenario, rng)[..., None])
+    factors = [antenna_gains(scenario, fixed), filter_gains(scenario, fixed)[:, None, None]]
+    factors.append(_symbol_gains(scenario, rng)[..., None])
     return product_of(*(torch.from_numpy(x) for x in factors if (x != 1).any()))
 
 
@@ -42,7 +42,7 @@ def _symbol_gains(scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
     count, geometry = scenario.num_symbols, scenario.geometry
     phase = np.cumsum(scenario.phase_noise * rng.normal(size=count))
     decibels = scenario.agc_step_db * rng.integers(-1, 2, count)
-    late = scenario.clock_drift * (geometry.symbol_times - np.mean(geometry.symbol_times))
+    late = scenario.clock_drift * (np.array(geometry.symbol_times) - np.mean(geometry.symbol_times))
     drift = -2 * np.pi * _baseband(geometry).numpy()[:, None] * late
     return 10 ** (decibels / 20) * np.exp(1j * (phase - phase[0] + drift))
 

@@ -4,6 +4,7 @@ In the logarithm a random walk of phase is Gaussian, amplitude and phase get var
 slope that a gain shares with the paths is exactly linear.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -24,6 +25,8 @@ AMPLITUDE, PHASE = 0, 1
 TYPICAL_DEVIATION = 0.02
 # A gain is far from its estimate beyond this relative error, if that is also so many standard deviations.
 FAR, CERTAIN = 0.3, 4.0
+# Phases whose mean phasor is shorter than this, about 65° rms, no longer fix a slope.
+LEAST_COHERENCE = 0.5
 
 
 @dataclass(frozen=True)
@@ -79,11 +82,11 @@ class Gain(Factor):
 
     def trend(self, obs: Observation) -> Trend:
         trend, place = self.profile.trend, obs.unit.new_tensor(np.eye(4)[list(self.AXES)])
-        return Trend(
-            torch.complex(trend[:, AMPLITUDE, 0], trend[:, PHASE, 0]),
-            trend[:, PHASE, 1:] @ place,
-            self.profile.trend_variance[:, PHASE, 1:] @ place,
-        )
+        # Phases that go all round the circle fit another slope just as well.
+        scattered = self.response(obs).sgn().mean(1, keepdim=True).abs() < LEAST_COHERENCE
+        variance = self.profile.trend_variance[:, PHASE, 1:] + scattered * math.pi**2 / 3
+        log_gain = torch.complex(trend[:, AMPLITUDE, 0], trend[:, PHASE, 0])
+        return Trend(log_gain, trend[:, PHASE, 1:] @ place, variance @ place)
 
     def response(self, obs: Observation) -> Tensor:
         """The radio's own part [frame, index], without the trend."""

@@ -40,7 +40,7 @@ MAX_DISTORTION = 4.0
 @dataclass(frozen=True)
 class SpatialNoise(Whitening):
     foreign: Tensor  # [frame]: a strong direction is not that of the frame's own signal
-    distortion: Tensor  # [frame]: if it mostly is, the mean noise power over that of the floor
+    distortion: Tensor  # [frame]: if much of it is, the mean noise power over that of the floor
 
     @classmethod
     def absent(cls, obs: Observation) -> Self:
@@ -143,7 +143,7 @@ def _fit(q: Posterior, obs: Observation) -> SpatialNoise | None:
     surplus = (excess - 1).sum(1)
     along = _along_the_channel(sample, scale * live, surplus, obs)
     foreign = (surplus > 0) & (along < (1 - FOREIGN_SHARE) * surplus)
-    distortion = (1 + (along > surplus / 2) * surplus / obs.num_antennas).clamp_max(MAX_DISTORTION)
+    distortion = (1 + (along > surplus / 4) * surplus / obs.num_antennas).clamp_max(MAX_DISTORTION)
     return SpatialNoise(
         uneven | (excess > 1).any(1), absent.freedom, cost, matrix, obs.power, foreign, distortion
     )

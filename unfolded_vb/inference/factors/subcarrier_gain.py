@@ -49,7 +49,7 @@ class SubcarrierGain(Gain, ElementGain):
     @classmethod
     def family(cls, obs: Observation) -> Family:
         (first, last), size = obs.allocation.band, obs.allocation.geometry.num_subcarriers
-        basis, spectra = (torch.from_numpy(x).to(obs.unit.device) for x in _priors(first, last, size))
+        basis, spectra = (torch.from_numpy(x).to(obs.unit.device) for x in filter_priors(first, last, size))
         log_prior = basis.new_tensor([[0.0] * len(spectra) + [-math.inf]] * 2)
         return Family(cls.gauge(obs), basis, spectra, log_prior, basis.new_full((2,), TYPICAL_DEVIATION))
 
@@ -74,7 +74,7 @@ def update_subcarrier_gain(q: Posterior, obs: Observation, sweep: Sweep) -> Post
 
 
 @lru_cache(32)
-def _priors(first: int, last: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+def filter_priors(first: int, last: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The basis over the band, and 0 outside it; and the spectra."""
     count = min((last - first + 1) // SUBCARRIERS_PER_FUNCTION, MAX_BASIS)
     basis = np.pad(smooth_basis(tuple(range(first, last + 1)), count), ((first, size - 1 - last), (0, 0)))

@@ -120,32 +120,40 @@ class Regression:
         rms = (2 * odds / self.precision.sum(2).clamp_min(1e-30)).sqrt()
         return (odds - rms / self.family.typical).clamp_min(0).sum(1)
 
+    def taken(self, wanted: Tensor, coupling: Tensor) -> Tensor:
+        """The information [frame, any, any] that the profiles, beyond their gauge, take from other unknowns.
+
+        `coupling` [frame, part, index, any] is what each value shares with each of those.
+        """
+        model, parts = _Model.of(self, wanted), coupling.shape[1]
+        kept, white = (x[:, :parts, :, None] for x in (model.kept, model.white))
+        along, gauge = (
+            model.design[:, :parts].mT @ (kept * coupling),
+            self.family.gauge[:, :parts].mT @ coupling,
+        )
+        total = along.mT @ invert_information(model.information[:, :parts]) @ along
+        total = (
+            total
+            + coupling.mT @ (white * kept * coupling)
+            - gauge.mT @ self.gauge_covariance[:, :parts] @ gauge
+        )
+        return total.sum(1)
+
     def solve(self, wanted: Tensor) -> Profile:
         """The posterior, flat but for the gauge in frames that are not `wanted`."""
-        family, precision, drive = self.family, self.precision, self.drive
-        shape, scale, odds = self.choose()
-        found = wanted[:, None] & (odds > LEAST_EVIDENCE)
-        scale, directions = scale * found, family.gauge.shape[3]
-        spectra = torch.cat([family.spectra, family.basis.new_zeros(1, family.basis.shape[1])])
-        white = (scale * (shape == len(family.spectra)))[..., None]
-        smooth = family.basis * (scale[..., None] * spectra[shape]).sqrt()[:, :, None]
-        design = torch.cat([family.gauge.expand(*smooth.shape[:3], -1), smooth], 3)
-
-        # Integrating w out leaves a weaker likelihood for the rest.
-        kept = 1 / (1 + white * precision)
-        ridge = (torch.arange(design.shape[3], device=design.device) >= directions).to(design.dtype)
-        information = design.mT @ ((kept * precision)[..., None] * design) + ridge.diag()
-        covariance, pull = invert_information(information), design.mT @ (kept * drive)[..., None]
+        family, precision, drive, model = self.family, self.precision, self.drive, _Model.of(self, wanted)
+        design, white, kept, found = model.design, model.white, model.kept, model.found
+        directions = family.gauge.shape[3]
+        covariance, pull = invert_information(model.information), design.mT @ (kept * drive)[..., None]
         weights = covariance @ pull
         mean = kept * ((design @ weights)[..., 0] + white * drive)
         variance = (kept.square() * ((design @ covariance) * design).sum(3) + white * kept) * found[..., None]
 
         gained = (pull * weights).sum((2, 3)) + (white * kept * drive.square() + kept.log()).sum(2)
-        prior = family.log_prior.expand(len(shape), -1, -1).gather(2, shape[..., None])[..., 0]
-        odds = (gained - _log_determinant(information) - _log_determinant(self.gauge_covariance)) / 2
+        odds = (gained - _log_determinant(model.information) - _log_determinant(self.gauge_covariance)) / 2
         own = (mean - (family.gauge @ weights[:, :, :directions])[..., 0]).detach()
         rms = ((precision * own.square()).sum(2) / precision.sum(2).clamp_min(1e-30)).detach().sqrt()
-        odds = torch.where(found, odds + prior - rms / family.typical, 0.0)
+        odds = torch.where(found, odds + model.log_prior - rms / family.typical, 0.0)
         count = (precision * variance).sum(2)
         fit = (drive * mean - precision * mean.square() / 2).sum(2) - count / 2
         added = (covariance[..., :directions, :directions] - self.gauge_covariance).diagonal(dim1=2, dim2=3)
@@ -160,6 +168,34 @@ class Regression:
             freedom,
             fit - odds,
         )
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A regression under its chosen prior: the profile is `design` times unit normals and β, plus w."""
+
+    found: Tensor  # [frame, part]: the prior is not flat
+    log_prior: Tensor
+    design: Tensor  # [frame, part, index, direction and function]
+    white: Tensor  # [frame, part, 1]: the variance of w
+    kept: Tensor  # [frame, part, index]: the share of the precision that is left once w is integrated out
+    information: Tensor
+
+    @classmethod
+    def of(cls, regression: Regression, wanted: Tensor) -> "_Model":
+        family, precision = regression.family, regression.precision
+        shape, scale, odds = regression.choose()
+        found = wanted[:, None] & (odds > LEAST_EVIDENCE)
+        scale = (scale * found)[..., None]
+        spectra = torch.cat([family.spectra, family.basis.new_zeros(1, family.basis.shape[1])])
+        smooth = family.basis * (scale * spectra[shape]).sqrt()[:, :, None]
+        design = torch.cat([family.gauge.expand(*smooth.shape[:3], -1), smooth], 3)
+        white = scale * (shape == len(family.spectra))[..., None]
+        kept = 1 / (1 + white * precision)
+        ridge = torch.arange(design.shape[3], device=design.device) >= family.gauge.shape[3]
+        information = design.mT @ ((kept * precision)[..., None] * design) + ridge.diag()
+        log_prior = family.log_prior.expand(len(shape), -1, -1).gather(2, shape[..., None])[..., 0]
+        return cls(found, log_prior, design, white, kept, information)
 
 
 def _log_determinant(matrix: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ def extend(q: Posterior, obs: Observation, max_paths: int, stuck: Tensor) -> Pos
     """
     with torch.no_grad():  # under older symbols, the layer's own step would come back as false paths
         current, findings, whitened = search(update_symbols(q, obs), obs)
-        winners = competing_factors(current, obs, findings, torch.ones_like(whitened))
+        winners = competing_factors(current, obs, findings, torch.ones_like(whitened)[:, None])
     q = on_frames(whitened, lambda *_: current[whitened], q, obs)
     by_paths = ~winners.any(1)
     crowded = (q.paths.active.sum(1) + findings.distinct.sum(1)) >= min(RICH, max_paths)

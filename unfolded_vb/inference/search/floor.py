@@ -54,7 +54,7 @@ def is_diffuse(
 
 
 def is_coloured(cube: Cube, obs: Observation) -> Tensor:
-    """[frame]: whether the residual is uneven or correlated over the antennas, by John's test of sphericity."""
+    """[frame]: whether the residual is uneven or correlated over the antennas: a test of sphericity."""
     values = cube.values.flatten(1, 2)[:, :: max(cube.weight[0].numel() // SPHERICITY_SAMPLES, 1) | 1]
     covariance, norms = values.mH @ values, squared_norm(values).double()
     # The products of different samples alone, whose mean for white noise is known whatever their powers.

@@ -6,18 +6,16 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.inference.factors.antenna_gain import update_antenna_gain
-from unfolded_vb.inference.factors.elbo import elbo
 from unfolded_vb.inference.factors.gain import Gain
 from unfolded_vb.inference.factors.joint_step import update_paths_jointly
 from unfolded_vb.inference.factors.noise import update_noise, with_noise
 from unfolded_vb.inference.factors.paths import update_gain_precisions, update_gains
 from unfolded_vb.inference.factors.spatial_noise import SpatialNoise, with_spatial_noise
 from unfolded_vb.inference.factors.spurs import update_spurs
-from unfolded_vb.inference.factors.squint import Squint, update_squint
+from unfolded_vb.inference.factors.squint import update_squint
 from unfolded_vb.inference.factors.subcarrier_gain import update_subcarrier_gain
-from unfolded_vb.inference.factors.symbol_gain import FreeSymbolGain, update_symbol_gain
+from unfolded_vb.inference.factors.symbol_gain import update_symbol_gain
 from unfolded_vb.inference.model import expectations
-from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.model.gamma import analytic_priors
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
@@ -25,12 +23,9 @@ from unfolded_vb.inference.model.sweep import Sweep
 from unfolded_vb.inference.search.convergence import movement, probe
 from unfolded_vb.inference.search.peaks import find_paths
 from unfolded_vb.inference.search.radio import (
-    GHOST_SHARE,
-    RIVALS,
     competing_factors,
     credible,
     enable,
-    haunted,
     search,
 )
 from unfolded_vb.inference.search.revision import RICH, Need, add_paths, keep_level, prune, without_paths
@@ -43,58 +38,25 @@ SETTLED, SETTLED_NOISE, LINEAR_SETTLED = 30.0, 2.0, 0.1
 FAINT = 100.0
 # Paths are close when they inflate a gain's variance by this much. Two fits are compared only once at rest.
 CLOSE, AT_REST, MAX_MERGES = 3.0, 0.1, 4
-# No more paths than this are tried in place of the radio's factors.
-MAX_RIVAL_PATHS = 8
 
 
-def fit_jointly(q: Posterior, obs: Observation, max_paths: int) -> tuple[Posterior, Tensor]:
-    """Fit paths and the radio's factors, and tell the frames [frame] that they leave unexplained.
-
-    A factor stays only if it beats as many more paths as its cost would pay for.
-    """
-    fitted, unexplained = _fit(q, obs, max_paths, radio=True)
-    suspects = haunted(fitted, obs, unexplained)
-
-    def exorcise(fitted: Posterior, obs: Observation) -> Posterior:
-        # All that may be ghosts go at once: together they can undo a part of a gain, so each seems needed.
-        fewer = enable(fitted, obs, suspects[suspects.any(1)], 1.0)
-        strong = fewer.paths.power > GHOST_SHARE * fewer.paths.power.amax(1, keepdim=True)
-        fewer = _settle(with_noise(with_paths(fewer, obs, fewer.paths.keep(strong).compacted()), obs), obs)
-        return choose(suspects.any(1), fitted, *_fit(fewer, obs, max_paths, radio=True), obs)
-
-    def choose(
-        frames: Tensor, fitted: Posterior, rival: Posterior, left: Tensor, obs: Observation
-    ) -> Posterior:
-        priors = analytic_priors(obs.unit)
-        better = elbo(rival, obs, *priors) > elbo(fitted, obs, *priors)
-        unexplained[frames] = torch.where(better, left, unexplained[frames])
-        return on_frames(better, lambda *_: rival[better], fitted, obs)
-
-    fitted = on_frames(suspects.any(1), exorcise, fitted, obs)
-    gains = [x for kind in RIVALS if kind is not Squint for x in fitted.factors.all(kind)]
-    gains = [x for x in gains if not isinstance(x, FreeSymbolGain)]
-    cost = sum((x.cost for x in gains), torch.zeros_like(obs.unit))
-    room = fitted.paths.active.sum(1) + (cost / keep_level(obs)).ceil().long().clamp_max(MAX_RIVAL_PATHS)
-
-    def challenge(fitted: Posterior, obs: Observation) -> Posterior:
-        rival, left = _fit(q[cost > 0], obs, room[cost > 0].clamp_max(max_paths), radio=False)
-        return choose(cost > 0, fitted, rival, left, obs)
-
-    return on_frames(cost > 0, challenge, fitted, obs).in_use(), unexplained
-
-
-def _fit(q: Posterior, obs: Observation, max_paths: int | Tensor, radio: bool) -> tuple[Posterior, Tensor]:
+def fit_paths(
+    q: Posterior, obs: Observation, max_paths: int | Tensor, radio: Tensor
+) -> tuple[Posterior, Tensor]:
     """Take the paths that stand out from their surroundings, then try whether a few more explain the rest.
 
     If they do, the channel is a few close paths. If not, it is diffuse there: more paths would only split the
-    strong ones at random, so the trial is undone and the frame is marked for the dense term.
+    strong ones at random, so the trial is undone and the frame is marked [frame] for the dense term.
+
+    Args:
+        radio: [frame, rival], the radio's factors that may be enabled in place of paths.
     """
     room = torch.zeros_like(q.paths.active.sum(1)) + max_paths
     q, leftover = _grow(q, obs, room, MAX_ROUNDS, radio, insist=False)
     tried = (leftover > 0) & (q.paths.active.sum(1) < room.clamp_max(RICH))
 
     def try_more(q: Posterior, obs: Observation) -> Posterior:
-        trial, left = _grow(q, obs, room[tried], TRIAL_ROUNDS, radio, insist=True)
+        trial, left = _grow(q, obs, room[tried], TRIAL_ROUNDS, radio[tried], insist=True)
         failed = left > FAINT
         leftover[tried] = left * failed
         return on_frames(failed, lambda *_: q[failed], trial, obs)
@@ -124,19 +86,19 @@ def _merge(q: Posterior, obs: Observation, tries: int = MAX_MERGES) -> Posterior
         return q
     least = torch.where(close, need.snr, torch.inf)
     chosen, fewer = close.any(1), without_paths(q, obs, close & (least == least.amin(1, keepdim=True)), need)
-    fewer = on_frames(chosen, lambda q, obs: _settle(with_noise(q, obs), obs, AT_REST), fewer, obs)
+    fewer = on_frames(chosen, lambda q, obs: settle(with_noise(q, obs), obs, AT_REST), fewer, obs)
     lost = obs.num_samples * (q.noise_precision / fewer.noise_precision).log()
     merged = chosen & (lost < keep_level(obs))
     return on_frames(merged, lambda _, obs: _merge(fewer[merged], obs, tries - 1), q, obs)
 
 
 def _grow(
-    q: Posterior, obs: Observation, room: Tensor, rounds: int, radio: bool, insist: bool
+    q: Posterior, obs: Observation, room: Tensor, rounds: int, radio: Tensor, insist: bool
 ) -> tuple[Posterior, Tensor]:
     """Add the distinct peaks, and the highest if told to `insist`, refine all paths together, and repeat.
 
     Refining first matters: a greedy start leaves each path slightly off, and spare paths then fit that error.
-    With `radio`, a round enables the radio's factors instead if they explain more than the peaks.
+    A round enables the `radio`'s factors instead if they explain more than the peaks.
 
     Returns:
         The posterior, and the SNR [frame] of the highest significant peak that is left.
@@ -153,13 +115,12 @@ def _grow(
             return q
         wanted = credible(q, obs, findings)
         wanted[:, 0] |= findings.significant[:, 0] & (insist | (count == 0))
-        winners = competing_factors(
-            q, obs, findings, (findings.significant.any(1) | findings.diffuse) & radio
-        )
+        left = findings.significant.any(1) | findings.diffuse
+        winners = competing_factors(q, obs, findings, left[:, None] & radio[growing])
         by_radio = winners.any(1)
         renewed[growing] = changed = by_radio | (whitened & (count > 0))
         q = enable(add_paths(q, obs, findings, wanted & ~by_radio[:, None], room[growing]), obs, winners)
-        return on_frames(changed | (q.paths.active.sum(1) > count), _settle, q, obs)
+        return on_frames(changed | (q.paths.active.sum(1) > count), settle, q, obs)
 
     for remaining in reversed(range(rounds + 1)):
         before = q.paths.active.sum(1)
@@ -175,7 +136,7 @@ def _with_spurs(q: Posterior, obs: Observation) -> Posterior:
     return q if weighted is q else with_noise(weighted, obs)
 
 
-def _settle(q: Posterior, obs: Observation, tolerance: float = SETTLED) -> Posterior:
+def settle(q: Posterior, obs: Observation, tolerance: float = SETTLED) -> Posterior:
     """Refine until the channel is at rest, and the noise level too, which the variances lag behind."""
     moving, old = torch.ones_like(obs.unit, dtype=torch.bool), probe(q, obs)
     # Steps that alternate between a gain and the paths converge only linearly.

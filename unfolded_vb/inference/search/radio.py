@@ -23,12 +23,16 @@ from unfolded_vb.ofdm.tensors import abs2, wrap
 
 # The factors whose effect more paths could mimic.
 RIVALS: tuple[type[Factor], ...] = (SymbolGain, SubcarrierGain, AntennaGain, Squint)
+# Those that do not change within a frame.
+STATIC = (SubcarrierGain, AntennaGain)
 # While less than this share of the residual is white, paths come first and the noise can wait.
 LITTLE_NOISE = 0.25
 # The radio is preferred if it wins this share of what the peaks would. The start checks that choice later.
 PEAK_SHARE = 0.7
 # It must also explain this share of all that is not white, or dense multipath is the better guess.
 EXCESS_SHARE = 0.5
+# Uneven symbol energies bias the estimate of what is white by up to about this much.
+FLOOR_ERROR = 0.03
 # A factor with under this share of the best one's evidence may only be catching its leakage, and waits.
 RUNNER_UP = 0.1
 # A ghost lies within this many cells of a stronger path along the axes on which the factor does not vary.
@@ -51,28 +55,30 @@ def search(q: Posterior, obs: Observation) -> tuple[Posterior, Findings, Tensor]
     return q, find_paths(q, obs) if new.any() else findings, new
 
 
-def competing_factors(q: Posterior, obs: Observation, findings: Findings, frames: Tensor) -> Tensor:
-    """[frame, rival]: the factors to enable, in the `frames`, in place of adding the `findings` as paths."""
-    frames = frames & q.paths.active.any(1)
-    if not frames.any():
-        return frames[:, None].repeat(1, len(RIVALS))
-    idle = torch.stack([~q.factors.enabled(kind, obs) & kind.possible(obs) & frames for kind in RIVALS], 1)
-    # The dense term is free over antennas and delays, so beside it those two gains are only a guess.
-    idle[:, [RIVALS.index(kind) for kind in (SubcarrierGain, AntennaGain)]] &= ~q.factors.enabled(Dense, obs)[
-        :, None
-    ]
+def competing_factors(q: Posterior, obs: Observation, findings: Findings, allowed: Tensor) -> Tensor:
+    """[frame, rival]: those of the `allowed` factors to enable in place of adding the `findings` as paths."""
+    idle = allowed & q.paths.active.any(1, keepdim=True)
+    if not idle.any():
+        return idle.expand(-1, len(RIVALS))
+    idle = idle & torch.stack([~q.factors.enabled(kind, obs) & kind.possible(obs) for kind in RIVALS], 1)
+    # The dense term is free over antennas and delays, so beside it those two gains would only be a guess.
+    idle &= ~(q.factors.enabled(Dense, obs)[:, None] & among(obs, *STATIC))
     columns = zip(RIVALS, idle.any(0).tolist(), strict=True)
     evidence = torch.stack([kind.evidence(q, obs) if any_ else 0 * obs.unit for kind, any_ in columns], 1)
     evidence = evidence * (idle & (evidence > SIGNIFICANT_EVIDENCE))
-    total = evidence.sum(1)
+    total, best, nats = evidence.sum(1), evidence.amax(1), findings.nats * findings.significant
 
-    price = keep_level(obs)[:, None] / KEEP_SHARE * findings.white.clamp_max(1)[:, None]
-    peaks = ((findings.nats - price).clamp_min(0) * findings.significant).sum(1)
-    excess = obs.num_samples * (1 - findings.white) - 4 * obs.num_samples.sqrt() * findings.white
-    wins = (total > PEAK_SHARE * peaks) & (total > EXCESS_SHARE * excess)
+    price = keep_level(obs) / KEEP_SHARE * findings.white.clamp_max(1)
+    peaks = (nats - price[:, None]).clamp_min(0).sum(1)
+    excess = obs.num_samples * (1 - findings.white * (1 + FLOOR_ERROR + 4 / obs.num_samples.sqrt()))
     # A path that lies in a factor's reach lends it less evidence than it has itself.
-    wins &= evidence.amax(1) > (findings.nats * findings.significant).amax(1)
-    return wins[:, None] & (evidence > RUNNER_UP * evidence.amax(1, keepdim=True))
+    wins = (best > nats.amax(1)) & (total > PEAK_SHARE * peaks) & (total > EXCESS_SHARE * excess)
+    return wins[:, None] & (evidence > RUNNER_UP * best[:, None])
+
+
+def among(obs: Observation, *kinds: type[Factor]) -> Tensor:
+    """[rival]: true for the `kinds`."""
+    return torch.tensor([kind in kinds for kind in RIVALS], device=obs.unit.device)
 
 
 def enable(q: Posterior, obs: Observation, winners: Tensor, share: float = GHOST_SHARE) -> Posterior:
@@ -98,21 +104,21 @@ def enable(q: Posterior, obs: Observation, winners: Tensor, share: float = GHOST
 def haunted(q: Posterior, obs: Observation, unexplained: Tensor) -> Tensor:
     """[frame, rival]: the factors that may have left ghosts among the paths.
 
-    For one that is enabled, any path in a ghost's place will do, unless dense multipath is about to put others
-    there. Otherwise a share of the paths must be twins: two parents each have a companion
-    at the same distance and relative gain, as they do when the radio puts one pattern on both.
+    For one that is enabled, any path in a ghost's place will do, unless dense multipath has put it there.
+    Otherwise a share of the paths must be twins: companions of two parents at the same distance and relative
+    gain, as when the radio puts one pattern on both.
     """
-    columns = []
+    paths, columns = q.paths, []
     for kind in RIVALS:
         parents = _parents(q, obs, kind, 1.0)
-        is_ghost, parent = parents.any(2), (parents * q.paths.power[:, None]).argmax(2)
-        distance = q.paths.frequency - q.paths.frequency.take_along_dim(parent[..., None], 1)
+        is_ghost, parent = parents.any(2), (parents * paths.power[:, None]).argmax(2)
+        distance = paths.frequency - paths.frequency.take_along_dim(parent[..., None], 1)
+        ratio = paths.gain / torch.where(is_ghost, paths.gain.gather(1, parent), 1.0)
         twins = _near(distance, obs).all(3) & (parent[:, None] != parent[:, :, None])
-        ratio = q.paths.gain / torch.where(is_ghost, q.paths.gain.gather(1, parent), 1.0)
         twins &= abs2(ratio[:, None] - ratio[:, :, None]) < TWIN_TOLERANCE**2 * abs2(ratio[:, None])
         count = (twins & is_ghost[:, None] & is_ghost[:, :, None]).any(2).sum(1)
-        repeated = (count > TWIN_SHARE * q.paths.active.sum(1)) & kind.possible(obs) & bool(kind.AXES)
-        suspect = q.factors.enabled(kind, obs) & is_ghost.any(1) & (~unexplained | (kind is SymbolGain))
+        repeated = (count > TWIN_SHARE * paths.active.sum(1)) & kind.possible(obs) & bool(kind.AXES)
+        suspect = q.factors.enabled(kind, obs) & is_ghost.any(1) & ~(unexplained & (kind in STATIC))
         columns.append(repeated | suspect)
     return torch.stack(columns, 1)
 

@@ -26,7 +26,8 @@ from unfolded_vb.inference.model.posterior import (
 )
 from unfolded_vb.inference.search.aliases import resolve_aliases
 from unfolded_vb.inference.search.peaks import windowed
-from unfolded_vb.inference.search.pilot_fit import fit_greedily, fit_jointly
+from unfolded_vb.inference.search.pilot_fit import fit_greedily
+from unfolded_vb.inference.search.rivals import fit_jointly
 from unfolded_vb.inference.search.rotations import with_symbol_rotations
 from unfolded_vb.ofdm.geometry import DELAY
 from unfolded_vb.ofdm.tensors import abs2, phasor
@@ -43,7 +44,8 @@ def start(obs: Observation, method: Method, per_symbol: bool, max_paths: int) ->
         q = q.including(_aligned(obs, pilots, max_paths))
     if method.candidates is not None:
         return _carried(fit_greedily(q, pilots, min(method.candidates, max_paths)), obs)
-    q, unexplained = fit_jointly(q, pilots, max_paths)
+    fit = fit_jointly(q, pilots, max_paths)
+    q, unexplained = fit.q, fit.unexplained
     q = resolve_aliases(with_loud_subcarriers(_carried(_rewindowed(q.compacted(), pilots), obs), obs), obs)
     return with_symbol_rotations(on_frames(unexplained, _with_dense, q, obs), obs)
 
@@ -103,7 +105,7 @@ def _aligned(obs: Observation, pilots: Observation, max_paths: int) -> SymbolGai
             f"{int(lacking.nonzero()[0])} has {int(counts[lacking][0])}"
         )
     single = obs.pilots_only(int(counts.argmax()))
-    q = _carried(fit_jointly(_empty(single), single, max_paths)[0], pilots)
+    q = _carried(fit_jointly(_empty(single), single, max_paths).q, pilots)
     eta = (q.sent.conj() * q.response.matched).mT.to(torch.complex128)
     index = pilots.axes.subcarrier
     step = von_mises.grid_peak(eta, index, pilots.allocation.lattice.subcarrier_stride, any_phase=True)

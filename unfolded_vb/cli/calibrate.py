@@ -1,0 +1,86 @@
+"""`unfolded-vb calibrate`: learn a radio's antenna and subcarrier gains from the frames of a file."""
+
+import argparse
+from contextlib import ExitStack
+
+from unfolded_vb.cli.file_options import add_file_options, file_options
+from unfolded_vb.cli.running import stoppable, warn, whole_number
+from unfolded_vb.errors import InputError
+from unfolded_vb.io.atomic import check_outputs, check_suffix
+
+DEFAULT_FRAMES = 32
+
+
+def run(argv: list[str]) -> None:
+    arguments = _parser().parse_args(argv)
+    options = file_options(arguments)
+    if "calibration" in options.values:
+        raise InputError("calibration: expected none, since the new one would hold only what that one leaves")
+    check_outputs([arguments.out], filter(None, [arguments.frames, arguments.config, *options.files]))
+
+    # These import PyTorch, which takes seconds.
+    from unfolded_vb.inference.calibration import calibrate
+    from unfolded_vb.io.array_file import ARRAY_SUFFIXES, naming
+    from unfolded_vb.io.calibration_file import save_calibration
+    from unfolded_vb.io.frame_reader import FrameReader
+    from unfolded_vb.io.limits import check_loadable
+
+    check_suffix(arguments.out, ARRAY_SUFFIXES)
+    with stoppable(), ExitStack() as stack:
+        reader = FrameReader(arguments.frames, options, stack)
+        for doubt in reader.doubts:
+            warn(doubt)
+        count = min(arguments.max_frames, len(reader))
+        with naming(arguments.frames):
+            check_loadable("y", (count, *reader.shape[1:]), "Lower --max-frames")
+            frames = next(reader.chunks(count))
+            calibration = calibrate(frames, azimuth=arguments.azimuth, elevation=arguments.elevation)
+        save_calibration(arguments.out, calibration)
+
+    if not arguments.quiet:
+        for name, gain in (
+            ("antenna", calibration.antenna_gain),
+            ("subcarrier", calibration.subcarrier_gain),
+        ):
+            decibels, degrees = (
+                x.square().mean().sqrt() for x in (20 * gain.abs().log10(), gain.angle().rad2deg())
+            )
+            print(f"{name + ' gains':17}{decibels:6.2f} dB {degrees:6.1f} deg rms")
+        print(
+            f"Wrote {arguments.out} from {count} of {len(reader)} frames; give it to infer as --calibration"
+        )
+    directed = frames.ue_position is not None or (arguments.azimuth, arguments.elevation) != (None, None)
+    if not directed and frames.geometry.num_antennas > 1:
+        warn(
+            "no direction is given, so a phase slope over the array stays in the angles: slightly if the "
+            "phases were nearly right, and without limit if not. Add --azimuth and --elevation"
+        )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="unfolded-vb calibrate",
+        usage="%(prog)s FRAMES --out CALIBRATION [--azimuth RAD] [--elevation RAD] [option ...]",
+        description="Learn the antenna and subcarrier gains that the frames share, for --calibration.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("frames", metavar="FRAMES", help="a frame file, as for infer")
+    add("--out", required=True, metavar="CALIBRATION", help="the file to write, .npz or .mat")
+    for angle in ("azimuth", "elevation"):
+        add(
+            f"--{angle}",
+            type=float,
+            metavar="RAD",
+            help=f"the direct path's true {angle} (default: from ue_position)",
+        )
+    add(
+        "--max-frames",
+        type=whole_number(1),
+        default=DEFAULT_FRAMES,
+        metavar="N",
+        help=f"use the first N frames (default: {DEFAULT_FRAMES})",
+    )
+    add("--quiet", action="store_true", help="print nothing but warnings and errors")
+    add_file_options(parser)
+    return parser
