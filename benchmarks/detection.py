@@ -57,7 +57,8 @@ def with_target(scenario: Scenario, power_db: float, frame: int, seed: int) -> t
     if frame % 2:
         target[DELAY] -= cells / geometry.num_subcarriers
     else:
-        target[HORIZONTAL] -= target[HORIZONTAL].sign() * cells / geometry.array_shape[0]
+        axis = int(target[HORIZONTAL:].abs().argmax())  # towards broadside, so that it stays a real direction
+        target[HORIZONTAL + axis] -= target[HORIZONTAL + axis].sign() * cells / geometry.array_shape[axis]
     gain = truth.gain[0, :1].abs() * 10 ** (power_db / 20) * np.exp(2j * np.pi * rng.random())
     if scenario.beam_squint:
         echo = squinted_channel(geometry, gain, target[None], torch.complex64)
