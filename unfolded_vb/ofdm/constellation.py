@@ -11,7 +11,19 @@ from torch import Tensor
 
 from unfolded_vb.errors import InputError
 
-BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
+PI_2_BPSK = "pi/2-bpsk"
+_WIFI = "wifi-"
+# The constellations of 3GPP TS 38.211, one for each number of bits.
+NR_MODULATIONS = {1: "bpsk", 2: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam", 10: "1024qam", 12: "4096qam"}
+BITS_PER_SYMBOL = {
+    **{name: bits for bits, name in NR_MODULATIONS.items()},
+    PI_2_BPSK: 1,
+    **{_WIFI + name: bits for bits, name in NR_MODULATIONS.items()},
+}
+MODULATION_CHOICES = (
+    f"{', '.join(NR_MODULATIONS.values())} or {PI_2_BPSK} as in 3GPP, "
+    f"or {_WIFI}bpsk, {_WIFI}qpsk, {_WIFI}16qam ... {_WIFI}4096qam as in 802.11"
+)
 MAX_POINTS = 4096
 # exp(-60) is far below float32's resolution next to 1, yet not denormal, which would be slow.
 _NEGLIGIBLE_LOGIT = -60.0
@@ -22,9 +34,14 @@ def modulation_name(text: str) -> str:
 
     >>> modulation_name("QAM16"), modulation_name("16-QAM"), modulation_name("QPSK")
     ('16qam', '16qam', 'qpsk')
+    >>> modulation_name("Wi-Fi QAM64"), modulation_name("π/2 BPSK")
+    ('wifi-64qam', 'pi/2-bpsk')
     """
-    name = re.sub(r"^qam(\d+)$", r"\1qam", re.sub(r"[\s_\-\0]", "", str(text).lower()))
-    name = "qpsk" if name == "4qam" else name
+    name = re.sub(r"[\s_\-\0]", "", str(text).lower())
+    family, name = _WIFI * name.startswith("wifi"), name.removeprefix("wifi")
+    name = re.sub(r"^qam(\d+)$", r"\1qam", name)
+    name = re.sub(r"^(pi|π)/?2bpsk$", PI_2_BPSK, name)
+    name = family + ("qpsk" if name == "4qam" else name)
     if name not in BITS_PER_SYMBOL:
         raise InputError(f"modulation: expected one of {', '.join(BITS_PER_SYMBOL)}, got {text!r}")
     return name
@@ -36,12 +53,27 @@ def _labels(count: int) -> Tensor:
     return (torch.arange(count, device="cpu")[:, None] >> shifts) & 1
 
 
+def _nr_amplitudes(depth: int) -> Tensor:
+    """The odd amplitudes of one axis by their `depth` bits, as TS 38.211 nests them."""
+    signs = 1.0 - 2.0 * _labels(2**depth).double()
+    amplitude = signs[:, -1]
+    for bit in range(depth - 2, -1, -1):
+        amplitude = signs[:, bit] * (2 ** (depth - 1 - bit) - amplitude)
+    return amplitude
+
+
+def _wifi_amplitudes(depth: int) -> Tensor:
+    """Likewise for 802.11, whose labels are the reflected Gray code from the lowest amplitude up."""
+    rank = torch.arange(2**depth, device="cpu")
+    return 2.0 * (rank ^ (rank >> 1)).argsort().double() - (2**depth - 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Constellation:
     """Equally likely symbols, each the sum of one level from every part.
 
     Square QAM has two parts, its real and imaginary axes, so detection costs 2√Q and not Q. Any other
-    constellation has one part that holds all its points. Bits go to the parts in turn.
+    constellation has one part that holds all its points.
 
     The methods take the likelihood ln p(y | x) = 2 Re(x* matched) − |x|² energy + const, where for a known
     channel `matched` = hᴴy / N0 and `energy` = ‖h‖² / N0.
@@ -49,20 +81,22 @@ class Constellation:
 
     name: str
     levels: Tensor  # [part, level], complex128; a level's index is its bits, most significant first
+    interleaved: bool = True  # bits go to the parts in turn; False: each part takes its bits in one run
 
     @classmethod
     def named(cls, modulation: str) -> "Constellation":
-        """A unit-power constellation of 3GPP TS 38.211, section 5.1."""
+        """A unit-power constellation of 3GPP TS 38.211, section 5.1, or with `wifi-` of IEEE 802.11.
+
+        That of π/2-BPSK is BPSK's: the turn depends on a symbol's place, and is `Frames.data_turn`.
+        """
         name = modulation_name(modulation)
-        if name == "bpsk":
-            return cls(name, torch.tensor([[1 + 1j, -1 - 1j]], dtype=torch.complex128) / 2**0.5)
-        depth = BITS_PER_SYMBOL[name] // 2
-        signs = 1.0 - 2.0 * _labels(2**depth).double()
-        amplitude = signs[:, -1]
-        for bit in range(depth - 2, -1, -1):
-            amplitude = signs[:, bit] * (2 ** (depth - 1 - bit) - amplitude)
+        wifi, depth = name.startswith(_WIFI), BITS_PER_SYMBOL[name] // 2
+        if not depth:
+            zero = -1 if wifi else (1 + 1j) / 2**0.5
+            return cls(name, torch.tensor([[zero, -zero]], dtype=torch.complex128))
+        amplitude = _wifi_amplitudes(depth) if wifi else _nr_amplitudes(depth)
         amplitude = amplitude / (2 * amplitude.square().mean()).sqrt()
-        return cls(name, torch.stack([amplitude + 0j, 1j * amplitude]))
+        return cls(name, torch.stack([amplitude + 0j, 1j * amplitude]), interleaved=not wifi)
 
     @classmethod
     def custom(cls, points: Tensor) -> "Constellation":
@@ -99,7 +133,8 @@ class Constellation:
         """Symbols [...] for bits [..., bit]."""
         parts, count = self.levels.shape
         weights = 2 ** torch.arange(count.bit_length() - 2, -1, -1, device=bits.device)
-        index = (bits.long().unflatten(-1, (-1, parts)) * weights[:, None]).sum(-2)
+        by_part = bits.unflatten(-1, (-1, parts)).mT if self.interleaved else bits.unflatten(-1, (parts, -1))
+        index = (by_part.long() * weights).sum(-1)
         return self.levels.to(bits.device)[torch.arange(parts, device=bits.device), index].sum(-1)
 
     def moments(self, matched: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:
@@ -133,7 +168,8 @@ class Constellation:
             total = (grouped - peak).clamp_min(_NEGLIGIBLE_LOGIT).exp().sum((1, 3), keepdim=True)
             zero, one = (total.log() + peak).view(parts, 2, size).unbind(1)
             ratios.append(one - zero)
-        return torch.cat(ratios).T.reshape(*energy.shape, self.bits_per_symbol)
+        in_order = torch.stack(ratios, 0 if self.interleaved else 1).flatten(0, 1)
+        return in_order.T.reshape(*energy.shape, self.bits_per_symbol)
 
     def decide(self, matched: Tensor, energy: Tensor) -> Tensor:
         """The most probable symbol."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.ofdm.checks import as_tensor, checked_geometry
-from unfolded_vb.ofdm.constellation import Constellation
+from unfolded_vb.ofdm.constellation import PI_2_BPSK, Constellation
 from unfolded_vb.ofdm.geometry import Geometry
 
 
@@ -88,6 +88,11 @@ class Frames:
     def modulation(self) -> str | None:
         return None if self.constellation is None else self.constellation.name
 
+    @property
+    def data_turn(self) -> Tensor | None:
+        """[frame, subcarrier, symbol]: what π/2-BPSK turns each point by. None for other modulations."""
+        return pi_2_turn(self.data_mask, self.y.dtype) if self.modulation == PI_2_BPSK else None
+
     def __len__(self) -> int:
         return self.y.shape[0]
 
@@ -123,6 +128,14 @@ class Frames:
             raise InputError(f"y: expected complex values of shape {list(self.y.shape)}, got {list(y.shape)}")
         return self._with({"y": _finite(y, self.used), "pilots": self.pilots.to(y.dtype)})
 
+    def upright(self) -> "Frames":
+        """The same frames with `data_turn` taken out of y, which leaves plain BPSK on the same channel."""
+        if (turn := self.data_turn) is None:
+            return self
+        return self._with(
+            {"y": self.y * turn.conj()[..., None], "constellation": Constellation.named("bpsk")}
+        )
+
     def as_csi(self) -> "Frames":
         """The same grid taken as a measurement of the channel on every element."""
         return self._with(
@@ -141,6 +154,15 @@ class Frames:
         other = copy.copy(self)
         vars(other).update(changes)
         return other
+
+
+def pi_2_turn(data_mask: Tensor, dtype: torch.dtype) -> Tensor:
+    """exp(jπ (i mod 2) / 2) on data element i of a mask [..., subcarrier, symbol], and 1 off the data.
+
+    Elements count from 0, subcarrier first and then symbol (TS 38.211, sections 5.1.1 and 6.3.1.6).
+    """
+    count = data_mask.mT.flatten(-2).cumsum(-1).unflatten(-1, data_mask.mT.shape[-2:]).mT
+    return torch.where(data_mask & (count % 2 == 0), 1j, 1).to(dtype).contiguous()
 
 
 def _grid(y: Any) -> Tensor:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.ofdm.constellation import Constellation
-from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.ofdm.constellation import PI_2_BPSK, Constellation
+from unfolded_vb.ofdm.frames import Frames, pi_2_turn
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.steering import Axes, synthesize
 from unfolded_vb.simulation.disturbances import clipped, interference, noise_amplitudes
@@ -80,6 +80,8 @@ def _frame(
     bits = torch.from_numpy(data_rng.random((*is_pilot.shape, constellation.bits_per_symbol)) < 0.5)
     pilots = Constellation.named("qpsk").points[torch.from_numpy(pilot_rng.integers(4, size=is_pilot.shape))]
     symbols = torch.where(is_pilot, pilots, constellation.modulate(bits)).to(dtype)
+    if scenario.modulation == PI_2_BPSK:
+        symbols *= pi_2_turn(~is_pilot, dtype)
 
     y = symbols[..., None] * channel
     if scenario.time_domain:
