@@ -39,6 +39,15 @@ def comb(size, step):
     return phy.ofdm.ResourceGrid(14, size, 30e3, pilot_pattern=phy.ofdm.PilotPattern(mask, pilots))
 
 
+@pytest.mark.parametrize(("table", "index", "name"), [(1, 2, "qpsk"), (1, 14, "16qam"), (2, 25, "256qam")])
+def test_a_pusch_link_gets_the_3gpp_mapping_of_its_bit_count(table, index, name):
+    config = phy.nr.PUSCHConfig()
+    config.tb.mcs_table, config.tb.mcs_index = table, index
+    estimator = SionnaChannelEstimator.for_pusch(phy.nr.PUSCHTransmitter(config), array_of(), CARRIER)
+    y = torch.zeros(1, 1, 8, 14, estimator.layout.resource_grid.fft_size, dtype=torch.complex64)
+    assert estimator.layout.frames(y).modulation == name
+
+
 def one_ray(array, num_times, sampling_frequency):
     """Sionna's own response to a ray from a known direction, sent by a handset that moves along it."""
     generator = tr38901.ChannelCoefficientsGenerator(CARRIER, array_of(1, 1), array, subclustering=False)

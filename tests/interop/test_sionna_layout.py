@@ -151,7 +151,7 @@ def test_frames_survive_the_trip_to_sionna_and_back():
             "evenly spaced",
         ),
         (lambda: {"carrier_frequency": 3.5}, "carrier_frequency"),
-        (lambda: {"modulation": "1024qam"}, "modulation"),
+        (lambda: {"modulation": "2048qam"}, "modulation"),
         (lambda: {"symbol_times": [0, 1e-4]}, "symbol_times"),
     ],
 )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -191,4 +191,8 @@ def _estimate(frame: Frames, fit_paths: Callable[[Pilots], Fit]) -> Estimate:
     channel = synthesize(centred, gain, frequency, frame.y.dtype)
     if not live.all():
         channel *= live
-    return read_out(frame, paths, channel, origin.new_tensor([noise]), fitted_to=frame.pilot_mask)
+    estimate = read_out(
+        frame.upright(), paths, channel, origin.new_tensor([noise]), fitted_to=frame.pilot_mask
+    )
+    turn = frame.data_turn
+    return estimate if turn is None else replace(estimate, symbols=estimate.symbols * turn)

@@ -33,7 +33,9 @@ def perfect_channel(frames: Frames, truth: Truth) -> dict[str, Tally]:
     """SER and BER on the same noise, for a receiver that is told the channel and the noise variance."""
     power = squared_norm(truth.channel.to(torch.complex128)).mean((1, 2))
     noise_variance = torch.maximum(truth.noise_variance, 1e-12 * power)  # a noise-free frame has none
-    symbols, llr = detect(frames, Combined.of(frames.y, truth.channel.to(frames.y.dtype), noise_variance))
+    upright, turn = frames.upright(), frames.data_turn
+    symbols, llr = detect(upright, Combined.of(upright.y, truth.channel.to(frames.y.dtype), noise_variance))
+    symbols = symbols if turn is None else symbols * turn
     return score({"symbols": symbols, "llr": llr}, truth, frames)
 
 

@@ -9,8 +9,8 @@ from unfolded_vb.errors import InputError
 from unfolded_vb.inference.receiver import Receiver
 from unfolded_vb.interop.sionna_layout import SionnaLayout
 from unfolded_vb.io.extras import require
-from unfolded_vb.ofdm.constellation import BITS_PER_SYMBOL
 from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.ofdm.modulations import NR_MODULATIONS
 from unfolded_vb.sensing.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class SionnaChannelEstimator(phy.ofdm.BaseChannelEstimator):
             raise InputError(f"transmitter: expected a PUSCHTransmitter, got {type(transmitter).__name__}")
         # The transmitter has no public modulation; PUSCHReceiver reads this attribute too.
         bits = int(transmitter._num_bits_per_symbol)
-        modulation = next((name for name, count in BITS_PER_SYMBOL.items() if count == bits), f"{2**bits}qam")
+        modulation = NR_MODULATIONS.get(bits, f"{2**bits}qam")
         grid = transmitter.resource_grid
         layout = SionnaLayout(grid, array, carrier_frequency, modulation, symbol_times=symbol_times)
         return cls(layout, receiver)

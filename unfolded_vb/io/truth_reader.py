@@ -95,11 +95,13 @@ def _truth(arrays: dict[str, np.ndarray], frames: Frames, reader: FrameReader) -
         "position": doppler.new_full((*doppler.shape, 3), torch.nan),
     }
     if "bits" not in values:
-        symbols = values["symbols"]
+        symbols, turn = values["symbols"], frames.data_turn
+        symbols = symbols if turn is None else symbols * turn.conj()
         derived["bits"] = torch.zeros(*symbols.shape, 0, dtype=torch.bool)
         if frames.constellation is not None:
             # The signs of the LLRs of a symbol without noise are its bits.
-            sure = torch.full(symbols.shape, 1e6, dtype=torch.float64)
-            llr = frames.constellation.llr(symbols * sure, sure)
-            derived["bits"] = (llr > 0) & frames.data_mask[..., None]
+            # One frame at a time, since 4096QAM takes 128 logits for each element.
+            sure = torch.full(symbols.shape[1:], 1e6, dtype=torch.float64)
+            bits = [frames.constellation.llr(frame * sure, sure) > 0 for frame in symbols]
+            derived["bits"] = torch.stack(bits) & frames.data_mask[..., None]
     return Truth(**(derived | values))

@@ -2,7 +2,6 @@
 
 import cmath
 import math
-import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,41 +9,13 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.errors import InputError
+from unfolded_vb.ofdm.modulations import BITS_PER_SYMBOL, PI_2_BPSK, WIFI_PREFIX, modulation_name
 
-PI_2_BPSK = "pi/2-bpsk"
-_WIFI = "wifi-"
-# The constellations of 3GPP TS 38.211, one for each number of bits.
-NR_MODULATIONS = {1: "bpsk", 2: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam", 10: "1024qam", 12: "4096qam"}
-BITS_PER_SYMBOL = {
-    **{name: bits for bits, name in NR_MODULATIONS.items()},
-    PI_2_BPSK: 1,
-    **{_WIFI + name: bits for bits, name in NR_MODULATIONS.items()},
-}
-MODULATION_CHOICES = (
-    f"{', '.join(NR_MODULATIONS.values())} or {PI_2_BPSK} as in 3GPP, "
-    f"or {_WIFI}bpsk, {_WIFI}qpsk, {_WIFI}16qam ... {_WIFI}4096qam as in 802.11"
-)
+__all__ = ["BITS_PER_SYMBOL", "MAX_POINTS", "PI_2_BPSK", "Constellation", "modulation_name"]
+
 MAX_POINTS = 4096
 # exp(-60) is far below float32's resolution next to 1, yet not denormal, which would be slow.
 _NEGLIGIBLE_LOGIT = -60.0
-
-
-def modulation_name(text: str) -> str:
-    """The standard name of a modulation, however it is spelt.
-
-    >>> modulation_name("QAM16"), modulation_name("16-QAM"), modulation_name("QPSK")
-    ('16qam', '16qam', 'qpsk')
-    >>> modulation_name("Wi-Fi QAM64"), modulation_name("π/2 BPSK")
-    ('wifi-64qam', 'pi/2-bpsk')
-    """
-    name = re.sub(r"[\s_\-\0]", "", str(text).lower())
-    family, name = _WIFI * name.startswith("wifi"), name.removeprefix("wifi")
-    name = re.sub(r"^qam(\d+)$", r"\1qam", name)
-    name = re.sub(r"^(pi|π)/?2bpsk$", PI_2_BPSK, name)
-    name = family + ("qpsk" if name == "4qam" else name)
-    if name not in BITS_PER_SYMBOL:
-        raise InputError(f"modulation: expected one of {', '.join(BITS_PER_SYMBOL)}, got {text!r}")
-    return name
 
 
 def _labels(count: int) -> Tensor:
@@ -90,7 +61,7 @@ class Constellation:
         That of π/2-BPSK is BPSK's: the turn depends on a symbol's place, and is `Frames.data_turn`.
         """
         name = modulation_name(modulation)
-        wifi, depth = name.startswith(_WIFI), BITS_PER_SYMBOL[name] // 2
+        wifi, depth = name.startswith(WIFI_PREFIX), BITS_PER_SYMBOL[name] // 2
         if not depth:
             zero = -1 if wifi else (1 + 1j) / 2**0.5
             return cls(name, torch.tensor([[zero, -zero]], dtype=torch.complex128))

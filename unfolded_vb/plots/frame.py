@@ -169,6 +169,8 @@ def _constellation(axes: Axes, y: Tensor, channel: Tensor, frame: Frames) -> Non
     kept = where[torch.linspace(0, len(where) - 1, min(len(where), MAX_POINTS)).long()].unbind(1)
     y, channel = y[kept], channel[kept] * (y != 0).flatten(0, 1).any(0)
     equalised = torch.linalg.vecdot(channel, y) / squared_norm(channel)
+    if (turn := frame.data_turn) is not None:  # turned back, a wrong decision shows as one
+        equalised = equalised * turn[0][kept].conj()
     equalised, points = equalised[equalised.isfinite()], frame.constellation.points
     size = 3 if len(equalised) > MAX_POINTS / 6 else 9
     axes.scatter(equalised.real, equalised.imag, size, _BLUE, alpha=0.4, linewidths=0, rasterized=True)

@@ -85,7 +85,9 @@ def symbol_error_rate(q: Posterior, obs: Observation, truth: Truth) -> Tensor:
         return torch.zeros_like(obs.unit)
     statistics = combined(q, obs)
     decided = constellation.decide(statistics.matched, statistics.energy)
-    wrong = ~torch.isclose(decided, truth.symbols.to(decided.dtype), atol=1e-4)
+    # The observation is upright, and the true symbols of π/2-BPSK are not; their bits hold for both.
+    sent = constellation.modulate(truth.bits)
+    wrong = ~torch.isclose(decided, sent.to(decided.dtype), atol=1e-4)
     return (wrong & data).sum((1, 2)).double() / data.sum()
 
 
