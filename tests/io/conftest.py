@@ -47,12 +47,22 @@ def _save_v73(path, keys):
         file.write(b"MATLAB 7.3 MAT-file".ljust(116) + bytes(8) + b"\0\2IM")
 
 
+def _save_plain(path, keys):
+    with h5py.File(path, "w") as file:
+        for name, value in keys.items():
+            if isinstance(value, dict):
+                file.create_group(name).update(value)
+            else:
+                file[name] = value
+
+
 _WRITERS = {
     "plain.npz": lambda path, keys: np.savez(path, **keys),
     "compressed.npz": lambda path, keys: np.savez_compressed(path, **keys),
     "v6.mat": lambda path, keys: scipy.io.savemat(path, _matlab_variables(keys)),
     "v7.mat": lambda path, keys: scipy.io.savemat(path, _matlab_variables(keys), do_compression=True),
     "v73.mat": _save_v73,
+    "plain.h5": _save_plain,
 }
 
 

@@ -167,7 +167,7 @@ def test_a_misspelt_key_and_likely_swapped_axes_are_pointed_out(save_as, capture
 @pytest.mark.parametrize("size", [1, 3])
 def test_chunks_join_to_the_whole_file(kind, piece, size, save_as, capture, assert_same_frames, monkeypatch):
     monkeypatch.setattr(stored, "PIECE_ELEMENTS", piece)
-    monkeypatch.setattr("unfolded_vb.io.matlab_v73.PIECE_ELEMENTS", piece)
+    monkeypatch.setattr("unfolded_vb.io.hdf5.PIECE_ELEMENTS", piece)
     keys = capture(frames=17, subcarriers=6, symbols=2)
     chunks = list(uvb.iter_frames(save_as(kind, keys), size))
     assert sum(map(len, chunks)) == 17

@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Estimate data, channel, offsets and paths, and print the offsets and the path table.",
         allow_abbrev=False,
     )
-    parser.add_argument("frames", metavar="FRAMES", help="a .npz, .npy or .mat file (docs/formats.md)")
+    parser.add_argument("frames", metavar="FRAMES", help="a .npz, .npy, .mat or HDF5 file (docs/formats.md)")
 
     add = parser.add_argument_group("output").add_argument
     add(

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
@@ -76,7 +77,10 @@ class Recorded:
     def __init__(self, path: Path, size: int) -> None:
         self.path, self._size, self.values = path, size, [path.name]
         with ExitStack() as stack:
-            self.frames = len(FrameReader(path, Options(), stack))
+            reader = FrameReader(path, Options(), stack)
+        self.frames = len(reader)
+        for doubt in reader.doubts:
+            warnings.warn(doubt, stacklevel=2)
         self.example()  # a file with no truth is refused before any work
 
     def identity(self) -> dict[str, Any]:

@@ -1,17 +1,20 @@
-"""Files of named arrays, whichever of NumPy's and MATLAB's formats holds them."""
+"""Files of named arrays, whichever of NumPy's, MATLAB's and the HDF5 formats holds them."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.atomic import atomic_path, check_suffix
+from unfolded_vb.io.hdf5 import dotted, open_hdf5, read_plain
 from unfolded_vb.io.matlab_v5 import HEADER_BYTES, read_v5, write_v5
-from unfolded_vb.io.matlab_v73 import read_v73, write_v73
+from unfolded_vb.io.matlab_v73 import is_v73, read_v73, write_v73
 from unfolded_vb.io.numpy_file import read_npy, read_npz, write_npz
+from unfolded_vb.io.octave_hdf5 import is_octave, read_octave
 from unfolded_vb.io.spool import Spooled
 from unfolded_vb.io.stored import Stored, Unreadable, Variables, reading
 
@@ -22,17 +25,27 @@ MAX_V5_BYTES = 2**28
 
 
 class ArrayFile:
-    """A file's variables, from its headers. Its content tells its format. It is open as long as `stack`."""
+    """A file's variables, from its headers. Its content tells its format. It is open as long as `stack`.
+
+    Attributes:
+        from_matlab: MATLAB or Octave wrote it, so arrays have lost their trailing axes of length 1.
+        only: the name of its one array, if it has no other. HDF5 attributes do not count.
+    """
 
     def __init__(self, path: str | os.PathLike[str], stack: ExitStack) -> None:
-        self.path = Path(path)
-        start = _start(self.path)
-        self.from_matlab = not start.startswith((b"PK", b"\x93NUMPY"))
+        self.path, self.from_matlab, self._from_octave = Path(path), False, False
+        self._attributes: Variables = {}
         with reading(str(self.path)):
-            self.variables = _variables(self.path, start, stack)
+            arrays = self._arrays(_start(self.path), stack)
+        self.only = next(iter(arrays)) if len(arrays) == 1 else None
+        self.variables = arrays | {name: x for name, x in self._attributes.items() if name not in arrays}
 
     def find(self, name: str) -> Stored | None:
-        """The variable `name`, or else the one field of a struct whose name ends in it."""
+        """The variable `name`, or else the one field of a struct or group whose name ends in it."""
+        if name not in self.variables:
+            name = dotted(name)
+        if self._from_octave and name.endswith(".value") and name not in self.variables:
+            name = ".".join(name.split(".")[::2])  # in the HDF5 file, `cfg.y` is at `cfg/value/y/value`
         matches = [full for full in self.variables if f".{full}".endswith(f".{name}")]
         if name not in matches and len(matches) > 1:
             raise InputError(
@@ -77,6 +90,28 @@ class ArrayFile:
                 "A file from a newer unfolded-vb needs that release or a later one"
             )
 
+    def _arrays(self, start: bytes, stack: ExitStack) -> Variables:
+        path = self.path
+        if start.startswith(b"PK"):
+            return read_npz(path, stack)
+        if start.startswith(b"\x93NUMPY"):
+            return read_npy(path)
+        self.from_matlab = True
+        if start[HEADER_BYTES - 4 : HEADER_BYTES] in (b"\0\1IM", b"\1\0MI"):
+            return read_v5(path)
+        if b"\x89HDF" not in (start[:4], start[512:516]) and not h5py.is_hdf5(path):
+            raise _unknown_format(path, start)
+        file, has_header = open_hdf5(path, stack), start.startswith(b"MATLAB")
+        if not has_header and is_octave(file):
+            self._from_octave = True
+            return read_octave(path, file)
+        # The suffix .mat promises MATLAB's order of axes, whichever program wrote the file.
+        if has_header or path.suffix.lower() == ".mat" or is_v73(file):
+            return read_v73(path, file)
+        self.from_matlab = False
+        datasets, self._attributes = read_plain(path, file)
+        return datasets
+
 
 @contextmanager
 def naming(path: str | os.PathLike[str]) -> Iterator[None]:
@@ -118,23 +153,14 @@ def _start(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
 
 
-def _variables(path: Path, start: bytes, stack: ExitStack) -> Variables:
-    if start.startswith(b"PK"):
-        return read_npz(path, stack)
-    if start.startswith(b"\x93NUMPY"):
-        return read_npy(path)
-    if start[HEADER_BYTES - 4 : HEADER_BYTES] in (b"\0\1IM", b"\1\0MI"):
-        return read_v5(path)
-    # Other HDF5 files are refused, since nothing tells whether their axes are reversed.
-    if b"\x89HDF" in (start[:4], start[512:516]) and (
-        start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
-    ):
-        return read_v73(path, stack)
+def _unknown_format(path: Path, start: bytes) -> InputError:
     guesses = {
         b"\x80": "a pickle, which is never loaded",
-        b"# Created by Octave": "Octave's text format; save it with -v7",
+        b"# Created by Octave": "Octave's text format; save it with -v7 or -hdf5",
         b"MATLAB": "damaged or cut short",
     }
     found = next((what for magic, what in guesses.items() if start.startswith(magic)), "none of these")
     found = found if start else "empty"
-    raise InputError(f"{path}: expected a .npz, .npy or MATLAB .mat (v5 to v7.3) file, but it is {found}")
+    return InputError(
+        f"{path}: expected a .npz, .npy, HDF5 or MATLAB .mat (v5 to v7.3) file, but it is {found}"
+    )

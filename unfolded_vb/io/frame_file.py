@@ -24,7 +24,7 @@ FilePath = str | os.PathLike[str]
 def load_frames(
     path: FilePath, *, config: FilePath | None = None, dtype: torch.dtype | None = None, **options: Any
 ) -> Frames:
-    """All the frames of a .npz, .npy or .mat file.
+    """All the frames of a .npz, .npy, .mat or HDF5 file.
 
     Args:
         config: a YAML file of `options`.

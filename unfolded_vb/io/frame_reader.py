@@ -6,18 +6,20 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.array_file import ArrayFile, naming
+from unfolded_vb.io.hdf5 import dotted
 from unfolded_vb.io.layout import PER_FRAME, in_standard_order, place
 from unfolded_vb.io.limits import MAX_SETTING_ELEMENTS, check_grid, frames_per_chunk
 from unfolded_vb.io.options import FRAME_KEYS, Options, Reference, replaced
 from unfolded_vb.io.stored import Stored
-from unfolded_vb.ofdm.checks import as_tensor, real_numbers
+from unfolded_vb.io.unsupported import UnsupportedKeys, unsupported
+from unfolded_vb.ofdm.checks import as_tensor, checked_geometry, real_numbers
 from unfolded_vb.ofdm.frames import Frames
 
 REQUIRED = ("subcarrier_spacing", "carrier_frequency", "array_shape")
@@ -40,6 +42,11 @@ class FrameReader:
         self.file, self._options = ArrayFile(path, stack), options
         with naming(self.file.path):
             self.file.check_version()
+            taken = [*map(dotted, options.names.values()), *filter(None, [self.file.only])]
+            others = UnsupportedKeys(self.file.variables, taken)
+            others.check_streams()
+            if others.holds("antenna_positions") and not self._has("array_shape"):
+                raise unsupported("antenna_positions")
             arrays = self._arrays(stack)
             calibration = arrays.pop("calibration", None)
             self._settings = {key: _setting(key, x) for key, x in arrays.items() if key not in PER_FRAME}
@@ -50,7 +57,8 @@ class FrameReader:
             if (mask := self._settings.get("antenna_mask")) is not None:
                 self._settings["antenna_mask"] = self._ordered(_per_antenna(mask, antennas), ("antenna",))
             self.gains = None if calibration is None else self._calibration(calibration, stack)
-        self.doubts = [f"{self.file.path}: {doubt}" for doubt in self._doubts(arrays)]
+            ignored = list(self._ignored(others, arrays))
+        self.doubts = [f"{self.file.path}: {doubt}" for doubt in (*ignored, *self._doubts(arrays))]
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -77,8 +85,7 @@ class FrameReader:
             if key in options.names:
                 arrays[key] = file.require(options.names[key], meaning)
             elif key == "y":
-                bare = len(file.variables) == 1 and next(iter(file.variables)) not in FRAME_KEYS
-                name = next(iter(file.variables)) if bare else key
+                name = file.only if file.only and file.only not in FRAME_KEYS else key
                 arrays[key] = file.require(name, f"{meaning}, or its name as --name y=VARIABLE")
             elif key in REQUIRED:
                 arrays[key] = file.require(key, f"{meaning}, in the file or as --{key.replace('_', '-')}")
@@ -88,6 +95,21 @@ class FrameReader:
             if key != "modulation" and stored.dtype.kind in "SU":
                 raise InputError(f"{key}: expected numbers, got text")
         return arrays
+
+    def _has(self, key: str) -> bool:
+        return key in self._options.values or key in self._options.names or self.file.find(key) is not None
+
+    def _ignored(self, others: UnsupportedKeys, arrays: dict[str, Stored]) -> Iterator[str]:
+        """Refuse the unsupported keys that matter, and yield warnings about the rest."""
+        keys = {key: self._settings.get(key) for key in (*REQUIRED, "antenna_spacing")}
+        geometry = checked_geometry((1, 1, self.shape[3]), **keys)
+        order: Literal["C", "F"] = "F" if self._options.vertical_first else "C"
+        rows, columns = np.unravel_index(np.arange(self.shape[3]), self._array_shape[::-1], order=order)
+        grid = np.stack([0 * rows, columns, rows], 1) * (0, *geometry.antenna_spacing)
+        overridden = "array_shape" in self._options.values
+        yield from others.check(grid, math.prod(self.shape), geometry.wavelength, overridden=overridden)
+        if others.holds("num_streams") and "pilots" in arrays and len(arrays["pilots"].shape) == 4:
+            yield "num_streams is 1, and this release gives its results without a stream axis"
 
     def _calibration(self, stored: Stored, stack: ExitStack) -> torch.Tensor:
         """The gains as [subcarrier or 1, 1, antenna]."""
@@ -129,7 +151,7 @@ class FrameReader:
                 f"y is read as {subcarriers} subcarriers by {symbols} symbols. If its axes are in another "
                 "order, name them with --axes"
             )
-        taken = {*FRAME_KEYS, *(name.rpartition(".")[2] for name in self._options.names.values())}
+        taken = {*FRAME_KEYS, *(dotted(name).rpartition(".")[2] for name in self._options.names.values())}
         leaves = {name.rpartition(".")[2]: name for name in self.file.variables}
         spare = {leaf.lower(): name for leaf, name in leaves.items() if leaf not in taken}
         spare = {leaf: name for leaf, name in spare.items() if not leaf.startswith("true_")}
@@ -142,7 +164,7 @@ def _given(key: str, value: np.ndarray | Reference, stack: ExitStack) -> Stored:
     if not isinstance(value, Reference):
         return Stored.of(key, value)
     file = ArrayFile(value.path, stack)
-    name = value.variable or (next(iter(file.variables)) if len(file.variables) == 1 else key)
+    name = value.variable or file.only or key
     return file.require(name, f"the {key}; another variable is named as {value.path.name}:VARIABLE")
 
 

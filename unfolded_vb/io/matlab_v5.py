@@ -32,12 +32,13 @@ _ELEMENT_TYPES = _NUMBERS | {16: "u1", 17: "u2", 18: "u4"}  # UTF-8, UTF-16 and 
 
 _STRUCT, _CHAR, _OPAQUE = 2, 4, 17
 _NUMERIC_CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), start=6))
+_SPARSE = 5
 _OTHER_CLASSES = {
     1: "a cell array",
     _STRUCT: "an array of structs",
     3: "a MATLAB object",
     _CHAR: "a long text",
-    5: "a sparse matrix; save full() of it",
+    _SPARSE: "a sparse matrix; save full() of it",
     16: "a function handle",
     _OPAQUE: STRING_ADVICE,
 }
@@ -167,7 +168,8 @@ def _scan(
                 _scan(stream, opener, variables, f"{name}.{_name(names[start : start + width])}", depth + 1)
             stream.advance_to(end)
     else:
-        variables[name] = Unreadable(_OTHER_CLASSES.get(kind, f"of the unknown MATLAB class {kind}"))
+        reason = _OTHER_CLASSES.get(kind, f"of the unknown MATLAB class {kind}")
+        variables[name] = Unreadable(reason, numeric=kind == _SPARSE)
 
 
 def _name(raw: bytes) -> str:

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.io.yaml_file import read_yaml
+from unfolded_vb.io.unsupported import UNSUPPORTED_KEYS, unsupported
+from unfolded_vb.io.yaml_file import check_filled, read_yaml, unquoted
+from unfolded_vb.ofdm.modulations import MODULATION_CHOICES, modulation_name
 
 AXES = ("frame", "subcarrier", "symbol", "antenna")
 FRAME_KEYS = {
     "y": "the received grid [frame?, subcarrier, symbol, antenna]",
     "pilots": "the known symbols [frame?, subcarrier, symbol], 0 elsewhere",
-    "modulation": "bpsk, qpsk, 16qam, 64qam or 256qam",
+    "modulation": MODULATION_CHOICES,
     "constellation": "2, 4, 8 ... custom points, in place of a modulation",
     "data_mask": "where data is sent, [frame?, subcarrier, symbol]",
     "subcarrier_spacing": "the subcarrier spacing in Hz",
@@ -40,7 +42,7 @@ SWITCHES = {
 # Either key of a pair, given as an option, also sets aside the other one in the file.
 ALTERNATIVES = (("modulation", "constellation"), ("symbol_duration", "symbol_times"))
 
-_REFERENCE = re.compile(r"(.+\.(?:npy|npz|mat))(?::([^:/\\]+))?", re.IGNORECASE)
+_REFERENCE = re.compile(r"(.+\.(?:npy|npz|mat|h5|hdf5))(?::([^:\\]+))?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -64,14 +66,14 @@ class Options:
     @classmethod
     def parse(cls, config: str | os.PathLike[str] | None, given: Mapping[str, Any]) -> "Options":
         """The options of a YAML file `config`, overridden by those `given` that are not None."""
-        settings = {}
+        settings, overrides = {}, _checked(given, Path())
         if config is not None:
             written = read_yaml(config)
             try:
                 settings = _checked(written, Path(config).parent)
+                check_filled(written, [x for x in written if x != "names" and not replaced(x, overrides)])
             except InputError as error:
                 raise InputError(f"{config}: {error}") from error
-        overrides = _checked(given, Path())
         overrides["names"] = settings.get("names", {}) | overrides.get("names", {})
         settings = {
             name: value for name, value in settings.items() if not replaced(name, overrides)
@@ -94,6 +96,8 @@ def _checked(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     known = ["names", "axes", *SWITCHES, *VALUE_KEYS]
     checked: dict[str, Any] = {}
     for name, value in settings.items():
+        if name in UNSUPPORTED_KEYS:
+            raise unsupported(name)
         if name not in known:
             expected = ", ".join(get_close_matches(name, known) or known)
             raise InputError(f"{name}: not an option of a frame file; expected one of {expected}")
@@ -104,11 +108,12 @@ def _checked(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         elif name == "axes":
             checked[name] = _axes(value)
         elif name in SWITCHES:
+            value = unquoted(value)
             if not isinstance(value, int | np.bool_) or value not in (0, 1):
                 raise InputError(f"{name}: expected true or false, got {value!r}")
             checked[name] = bool(value)
         elif name == "modulation":
-            checked[name] = np.array(str(value))
+            checked[name] = np.array(value if str(value) == "custom" else modulation_name(value))
         else:
             checked[name] = _value(name, value, folder)
     return checked
@@ -132,7 +137,7 @@ def _axes(value: Any) -> tuple[str, ...]:
 
 
 def _value(key: str, value: Any, folder: Path) -> np.ndarray | Reference:
-    given = value
+    given, value = value, unquoted(value)
     if isinstance(value, str | os.PathLike):
         text = os.fspath(value).strip()
         if match := _REFERENCE.fullmatch(text):
@@ -147,8 +152,21 @@ def _value(key: str, value: Any, folder: Path) -> np.ndarray | Reference:
     except (ValueError, TypeError):
         array = np.array(None)
     if array.dtype.kind not in "biufc":
+        if isinstance(given, str | os.PathLike) and (
+            reference := _existing(os.fspath(given).strip(), folder)
+        ):
+            return reference
         raise InputError(
-            f"{key}: expected {VALUE_KEYS[key]}, as plain numbers or a .npy, .npz or .mat file, "
+            f"{key}: expected {VALUE_KEYS[key]}, as plain numbers or a .npy, .npz, .mat or HDF5 file, "
             f"got {given!r:.80}"
         )
     return array
+
+
+def _existing(text: str, folder: Path) -> Reference | None:
+    """FILE or FILE:VARIABLE for a file of any suffix, which only its presence tells from a mistake."""
+    name, _, variable = text.rpartition(":")
+    for file, within in ((text, None), (name, variable)):
+        if os.path.isfile(path := folder / os.path.expanduser(file)):
+            return Reference(path, within or None)
+    return None

@@ -24,6 +24,7 @@ class Unreadable:
     """A variable that holds no plain array. That is only an error if it is needed."""
 
     reason: str
+    numeric: bool = False  # it may hold numbers, in a form that is not read
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import yaml
@@ -19,6 +20,9 @@ _MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 _INT, _FLOAT, _MERGE = (f"tag:yaml.org,2002:{name}" for name in ("int", "float", "merge"))
+_WHOLE = re.compile(r"[-+]?[0-9][0-9_]*$")
+_NUMBER = re.compile(r"[-+]?(([0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(e[-+]?[0-9]+)?|\.inf|\.nan)$", re.IGNORECASE)
+_TRUTH_VALUES = {"true": True, "false": False}
 
 
 class _Loader(yaml.SafeLoader):
@@ -38,12 +42,8 @@ _Loader.yaml_implicit_resolvers = {
     first: [(tag, pattern) for tag, pattern in resolvers if not tag.endswith(("int", "float", "timestamp"))]
     for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
 }
-_Loader.add_implicit_resolver(_INT, re.compile(r"[-+]?[0-9][0-9_]*$"), list("-+0123456789"))
-_Loader.add_implicit_resolver(
-    _FLOAT,
-    re.compile(r"[-+]?(([0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(e[-+]?[0-9]+)?|\.inf|\.nan)$", re.IGNORECASE),
-    list("-+0123456789."),
-)
+_Loader.add_implicit_resolver(_INT, _WHOLE, list("-+0123456789"))
+_Loader.add_implicit_resolver(_FLOAT, _NUMBER, list("-+0123456789."))
 _Loader.add_constructor(_INT, lambda _, node: int(node.value.replace("_", "")))
 
 
@@ -79,6 +79,40 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
     if _too_large(settings):
         raise InputError(f"{path}: expected at most {MAX_VALUES} values once aliases are expanded")
     return settings
+
+
+def unquoted(value: Any) -> Any:
+    """A setting with its quoted numbers, truth values and lists as they would be without the quotes.
+
+    It is for settings that hold no names or paths, since a folder may well be called "007".
+
+    >>> unquoted({"spacing": "30e3", "shape": ["8", 1], "range": "[0, 5]", "modulation": "16qam"})
+    {'spacing': 30000.0, 'shape': [8, 1], 'range': [0, 5], 'modulation': '16qam'}
+    """
+    if isinstance(value, dict):
+        return {name: unquoted(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [unquoted(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    text = value.strip()
+    if _NUMBER.match(text) or (text.startswith("[") and text.endswith("]")):
+        try:
+            parsed = yaml.load(text, _Loader)
+        except (yaml.YAMLError, ValueError, LookupError, AttributeError, RecursionError):
+            return value
+        return value if _too_large({"": parsed}) else unquoted(parsed) if isinstance(parsed, list) else parsed
+    return _TRUTH_VALUES.get(text.lower(), value)
+
+
+def check_filled(settings: dict[str, Any], names: Iterable[str], prefix: str = "") -> None:
+    """Refuse any of `names` that is written without a value, since what was meant cannot be known."""
+    for name in names:
+        value = settings.get(name, ...)
+        if value is None or (isinstance(value, str) and not value.strip()):
+            raise InputError(
+                f"{prefix}{name}: expected a value, but it is empty or null. Give one, or remove the line"
+            )
 
 
 def _decoded(raw: bytes) -> str:
