@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from unfolded_vb.cli.running import progress_bar, stoppable, whole_number
 from unfolded_vb.io.atomic import check_outputs
 from unfolded_vb.io.limits import check_grid, frames_per_chunk
-from unfolded_vb.io.yaml_file import read_yaml
+from unfolded_vb.io.yaml_file import read_yaml, unquoted
+from unfolded_vb.ofdm.modulations import MODULATION_CHOICES
 
 if TYPE_CHECKING:
     from unfolded_vb.ofdm.frames import Frames
@@ -47,7 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--snr", type=float, metavar="DB", help="per antenna and element; inf for no noise (default: 10)")
     add("--frames", type=whole_number(1), default=1, metavar="N", help="how many (default: 1)")
     add("--seed", type=whole_number(0), default=0, metavar="S", help="of the random stream (default: 0)")
-    add("--modulation", metavar="M", help="bpsk, qpsk, 16qam, 64qam or 256qam (default: qpsk)")
+    add("--modulation", metavar="M", help=f"{MODULATION_CHOICES} (default: qpsk)")
     add("--config", metavar="YAML", help="scenario settings (docs/command-line.md); the flags override them")
     add("--quiet", action="store_true", help="print nothing but errors")
     return parser
@@ -60,7 +61,7 @@ def _scenario(arguments: argparse.Namespace) -> "Scenario":
     scenario = Scenario()
     if arguments.config:
         with naming(arguments.config):
-            settings = read_yaml(arguments.config)
+            settings = unquoted(read_yaml(arguments.config))
             symbols = settings.get("num_symbols")
             if isinstance(symbols, int | float) and symbols >= 1:  # a Scenario lists every symbol's time
                 check_grid((1, 1, int(min(symbols, 1e18)), 1))

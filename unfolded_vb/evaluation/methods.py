@@ -10,6 +10,7 @@ from typing import Any
 
 from unfolded_vb.baselines.registry import make_estimator
 from unfolded_vb.errors import InputError
+from unfolded_vb.io.yaml_file import unquoted
 from unfolded_vb.ofdm.frames import Frames
 
 _OPTIONS: dict[str, Any] = {
@@ -39,6 +40,7 @@ class Method:
         if not isinstance(given, Mapping):
             raise InputError(f"methods: {name}: expected a name, a callable or options, got {given!r}")
         options = {k: fspath(v) if isinstance(v, PathLike) else v for k, v in given.items() if v is not None}
+        options |= {k: unquoted(v) for k, v in options.items() if _OPTIONS.get(k) in (int, bool)}
         for key, value in options.items():
             if key not in _OPTIONS:
                 raise InputError(f"methods: {name}: expected options among {', '.join(_OPTIONS)}, got {key}")

@@ -173,6 +173,8 @@ def _typed(name: str, value: Any, kind: Any) -> Any:
             if value is None
             else _typed(name, value, next(k for k in get_args(kind) if k is not NoneType))
         )
+    if value is None:
+        raise InputError(f"{name}: expected a value, but it is empty or null. Give one, or remove the line")
     if get_origin(kind) is tuple:
         item, *rest = get_args(kind)
         values = list(value) if isinstance(value, list | tuple) else [value] * (2 if kind == Range else 1)

@@ -20,7 +20,7 @@ from unfolded_vb.errors import InputError
 from unfolded_vb.inference import checkpoint
 from unfolded_vb.inference.receiver import Receiver
 from unfolded_vb.io.atomic import atomic_path, check_outputs
-from unfolded_vb.io.yaml_file import read_yaml
+from unfolded_vb.io.yaml_file import check_filled, read_yaml, unquoted
 from unfolded_vb.training.data import FrameData
 from unfolded_vb.training.module import MONITOR, UnfoldedNetwork
 
@@ -35,6 +35,17 @@ TRAINER_DEFAULTS = {
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
+# Settings that hold names or paths, which may look like numbers.
+_WITH_NAMES = (
+    "start_from",
+    "file",
+    "file_options",
+    "default_root_dir",
+    "logger",
+    "callbacks",
+    "plugins",
+    "profiler",
+)
 # Lightning's advice that does not apply here.
 QUIET = (
     ".*does not have many workers",
@@ -150,10 +161,28 @@ def _parse(parser: LightningArgumentParser, files: list[tuple[str, dict[str, Any
     config = parser.get_defaults()
     for path, settings in files:
         try:
-            config = parser.parse_object(settings, config)
-        except argparse.ArgumentError as error:
+            config = parser.parse_object(_prepared(settings, parser.get_defaults()), config)
+        except (argparse.ArgumentError, InputError) as error:
             raise InputError(f"{path}: {error}") from error
     return parser.parse_args(flags, config)
+
+
+def _prepared(settings: dict[str, Any], defaults: Any) -> dict[str, Any]:
+    """A file's settings without empty sections, and with the quotes taken off their numbers.
+
+    Lightning's parser would read `limit_train_batches: "1"` as the share 1.0, and not as one batch.
+    """
+    prepared = dict(settings)
+    for section in ("model", "data", "trainer"):
+        given = prepared.get(section)
+        if given is None:
+            prepared.pop(section, None)
+        elif isinstance(given, dict):
+            if section != "trainer":  # there, null turns a limit off
+                needed = [name for name, default in vars(defaults[section]).items() if default is not None]
+                check_filled(given, needed, f"{section}.")
+            prepared[section] = {k: v if k in _WITH_NAMES else unquoted(v) for k, v in given.items()}
+    return prepared
 
 
 def _resumed(name: str | None, folder: str | None) -> Path | None:
