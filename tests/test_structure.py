@@ -17,10 +17,12 @@ LEVELS = {
         "model methods",
         "factors",
         "search",
+        "diffuse",
         "tuning report ici",
         "layer",
         "unrolling",
         "receiver",
+        "calibration",
     ),
 }
 

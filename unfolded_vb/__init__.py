@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from unfolded_vb.io.frame_file import iter_frames, load_frames, load_truth, save_frames
     from unfolded_vb.io.result_file import load_result, save_result
     from unfolded_vb.ofdm.frames import Frames
+    from unfolded_vb.sensing.diagnosis import diagnose
     from unfolded_vb.sensing.estimate import Estimate
     from unfolded_vb.simulation.scenario import Scenario
     from unfolded_vb.simulation.simulator import simulate
@@ -30,6 +31,7 @@ __all__ = [
     "Scenario",
     "Truth",
     "calibrate",
+    "diagnose",
     "iter_frames",
     "load_frames",
     "load_result",
@@ -48,6 +50,7 @@ _HOMES = {
     "Scenario": "simulation.scenario",
     "Truth": "simulation.truth",
     "calibrate": "inference.calibration",
+    "diagnose": "sensing.diagnosis",
     "iter_frames": "io.frame_file",
     "load_frames": "io.frame_file",
     "load_result": "io.result_file",

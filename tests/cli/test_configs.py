@@ -99,10 +99,7 @@ def test_a_modulation_without_a_name_is_refused(command, settings, value, capsys
     ("command", "settings", "key"),
     [
         ("infer frames.npz", "pilots:", "pilots"),
-        ("infer frames.npz", "calibration: null", "calibration"),
-        ("infer frames.npz", "fft_order:", "fft_order"),
         ("simulate --out a.npz", "snr_db:", "snr_db"),
-        ("evaluate", "file:", "file"),
         ("train", "data: {batch_size: }", "data.batch_size"),
         ("train", "model: {tied: }", "model.tied"),
     ],
@@ -110,6 +107,10 @@ def test_a_modulation_without_a_name_is_refused(command, settings, value, capsys
 def test_another_empty_setting_is_refused_by_name(command, settings, key, capsys):
     assert run(command, settings) == 2
     assert f"settings.yaml: {key}: expected a value, but it is empty" in capsys.readouterr().err
+
+
+def test_an_optional_setting_left_empty_is_not_given_as_in_release_0_1():
+    assert run("infer frames.npz", "calibration: null\nfft_order:") == 0
 
 
 def test_a_flag_fills_an_empty_setting_and_a_section_may_be_empty():

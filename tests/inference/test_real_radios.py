@@ -129,5 +129,6 @@ def test_gradients_pass_through_every_factor():
 
 def test_algorithm_1_has_no_radio():
     estimate = Receiver("jed-vb-paper", layers=2)(simulate(IMPERFECT)[0])
-    assert (estimate.antenna_gain == 1).all()
-    assert not estimate.interference
+    assert all(
+        (x == 1).all() for x in (estimate.antenna_gain, estimate.subcarrier_gain, estimate.symbol_gain)
+    )

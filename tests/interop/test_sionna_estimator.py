@@ -158,7 +158,7 @@ def test_pusch_receiver_decodes_with_our_estimator(groups, ports):
 
 
 @pytest.mark.parametrize("model", "CD")
-@pytest.mark.parametrize(("no", "least"), [(1.0, 1 / 3), (0.01, 0.5)])  # it omits what is too weak to detect
+@pytest.mark.parametrize(("no", "least"), [(1.0, 0.6), (0.01, 0.6)])
 def test_on_cdl_we_beat_least_squares_and_err_var_is_near_the_error(model, no, least):
     grid, array = kronecker(72), array_of()
     h = cdl_channel(model, array, grid, 4)

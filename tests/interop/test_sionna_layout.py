@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.interop.sionna_layout import SionnaLayout
-from unfolded_vb.ofdm.constellation import BITS_PER_SYMBOL, Constellation
+from unfolded_vb.ofdm.constellation import Constellation
+from unfolded_vb.ofdm.modulations import BITS_PER_SYMBOL
 from unfolded_vb.simulation.scenario import Scenario
 from unfolded_vb.simulation.simulator import simulate
 

@@ -4,7 +4,8 @@ import torch
 from scipy.special import logsumexp, softmax
 
 from unfolded_vb import InputError
-from unfolded_vb.ofdm.constellation import BITS_PER_SYMBOL, Constellation
+from unfolded_vb.ofdm.constellation import Constellation
+from unfolded_vb.ofdm.modulations import BITS_PER_SYMBOL
 
 EIGHT_PSK = Constellation.custom(torch.exp(2j * torch.pi * torch.arange(8) / 8))
 

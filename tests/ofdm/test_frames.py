@@ -10,7 +10,7 @@ import unfolded_vb as uvb
 from unfolded_vb.baselines.registry import BASELINES, make_estimator
 from unfolded_vb.evaluation.bounds import perfect_channel
 from unfolded_vb.evaluation.metrics import score
-from unfolded_vb.ofdm.constellation import BITS_PER_SYMBOL
+from unfolded_vb.ofdm.modulations import BITS_PER_SYMBOL
 from unfolded_vb.plots.frame import draw_frame
 from unfolded_vb.training import losses
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from unfolded_vb.baselines.registry import METHODS
 from unfolded_vb.errors import InputError
-from unfolded_vb.io.yaml_file import check_filled, read_yaml, unquoted
+from unfolded_vb.io.yaml_file import read_yaml, unquoted
 
 if TYPE_CHECKING:
     from unfolded_vb.evaluation.summary import Row
@@ -85,9 +85,6 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
             )
     flags = {key: getattr(arguments, key) for key in ("out", "frames", "seed", "file", "batch_size")}
     flags["methods"] = arguments.method or None
-    flagged = {key for key, value in flags.items() if value is not None} | {"scenario"}
-    flagged |= {"vary", "values"} if arguments.vary else {"values"} if arguments.snr else set()
-    check_filled(settings, [key for key in settings if key not in flagged], f"{arguments.config}: ")
     settings |= {key: unquoted(settings[key]) for key in _NUMERIC_KEYS if key in settings}
     settings = {
         key: value for layer in (settings, flags) for key, value in layer.items() if value is not None

@@ -8,7 +8,6 @@ from pathlib import Path
 import torch
 
 from unfolded_vb.baselines.registry import make_estimator
-from unfolded_vb.cli.diagnosis import Diagnosis
 from unfolded_vb.cli.report import Report
 from unfolded_vb.cli.running import progress_bar, stoppable, warn
 from unfolded_vb.errors import InputError
@@ -20,6 +19,7 @@ from unfolded_vb.io.options import Options
 from unfolded_vb.io.result_file import result_writer
 from unfolded_vb.io.truth_reader import first_truth, has_truth
 from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.sensing.diagnosis import Diagnosis
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.simulation.truth import Truth
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.inference import checkpoint
+from unfolded_vb.inference.diffuse.contest import Verdict, contest, with_known_symbols
 from unfolded_vb.inference.ici import without_leakage
 from unfolded_vb.inference.layer import CaviLayer
 from unfolded_vb.inference.methods import METHODS
@@ -21,6 +22,7 @@ from unfolded_vb.inference.model.von_mises import ModeSearch
 from unfolded_vb.inference.report import report
 from unfolded_vb.inference.unrolling import unroll
 from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.ofdm.tensors import times
 from unfolded_vb.sensing.estimate import Estimate
 
 DEFAULT_MAX_PATHS = 48
@@ -140,7 +142,7 @@ class Receiver(nn.Module):
 
     def observe(self, frames: Frames) -> Observation:
         """One of the `chunks` of a batch, as the layers take it."""
-        settings = METHODS[self.method]
+        settings, frames = METHODS[self.method], frames.upright()
         return Observation.of(
             frames if settings.use_data else frames.without_data(), centred=settings.centred
         )
@@ -161,15 +163,31 @@ class Receiver(nn.Module):
             return replace(estimate, symbols=torch.zeros_like(estimate.symbols))
         if self.remove_ici:
             frames = without_leakage(frames)
+        frames, turn = frames.upright(), frames.data_turn
         obs = self.observe(frames)
-        num_layers = torch.zeros(len(frames), dtype=torch.long, device=frames.y.device)
-        inputs = (frames.y, frames.pilots, *self.parameters())
+        q, num_layers = self._converged(obs)
+        verdict = contest(q, obs) if METHODS[self.method].adaptive else Verdict()
+        estimate = report(q, obs, frames, num_layers, verdict)
+        wrong = verdict.overruled
+        if wrong and obs.allocation.constellation is not None:
+            # With the symbols known, the paths have no aliases left to fall for.
+            known = with_known_symbols(frames[wrong], estimate.symbols[wrong].detach())
+            seen = self.observe(known)
+            estimate = estimate.with_paths_of(
+                report(self._converged(seen)[0], seen, known, num_layers[wrong], Verdict()), wrong
+            )
+        ici_limited = estimate.ici_limited & (not self.remove_ici)
+        return replace(estimate, symbols=times(estimate.symbols, turn), ici_limited=ici_limited)
+
+    def _converged(self, obs: Observation) -> tuple[Posterior, Tensor]:
+        """The last posterior, and the number of layers [frame] that led to it."""
+        num_layers = torch.zeros_like(obs.unit, dtype=torch.long)
+        inputs = (*obs.grids, obs.pilots, *self.parameters())
         # Most operations here are small, and inference mode takes a fifth off the cost of each.
         with torch.inference_mode() if not any(x.requires_grad for x in inputs) else nullcontext():
             for q, running in self.unroll(obs):  # noqa: B007
                 num_layers += running
-        estimate = report(q, obs, frames, num_layers)
-        return replace(estimate, ici_limited=estimate.ici_limited & (not self.remove_ici))
+        return q, num_layers
 
 
 def chunks(frames: Frames) -> Iterator[Frames]:

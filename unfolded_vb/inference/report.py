@@ -6,6 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.diffuse.contest import Verdict
 from unfolded_vb.inference.factors.antenna_gain import AntennaGain
 from unfolded_vb.inference.factors.dense import Dense, clutter
 from unfolded_vb.inference.factors.gain import Gain
@@ -19,50 +20,86 @@ from unfolded_vb.inference.model.factor import disabled
 from unfolded_vb.inference.model.information import Information
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.inference.search.revision import keep_level
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.steering import gain_couplings
-from unfolded_vb.ofdm.tensors import apply, phasor, times, wrap
+from unfolded_vb.ofdm.tensors import abs2, apply, phasor, times, wrap
+from unfolded_vb.sensing.doubts import may_have_slipped
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.sensing.paths import FittedPaths
 from unfolded_vb.sensing.readout import Combined, read_out
 
+# A path is barely found under this many times the SNR that it needs to stay.
+BARELY = 5.0
 
-def report(q: Posterior, obs: Observation, frames: Frames, num_layers: Tensor) -> Estimate:
-    """Read out `q`. `frames` may hold data that `obs` left out, which is then detected here."""
+
+def report(q: Posterior, obs: Observation, frames: Frames, num_layers: Tensor, verdict: Verdict) -> Estimate:
+    """Read out `q`, but take the channel from the diffuse fit where the `verdict` says so.
+
+    `frames` may hold data that `obs` left out, which is then detected here.
+    """
     heard = obs.power.detach().any(2).any(1)
-    channel = expectations.channel(q, obs, unit=obs.unit)
-    noise_variance = obs.unit.square() / q.noise_precision * heard
+    channel, noise, statistics = (
+        expectations.channel(q, obs, unit=obs.unit),
+        heard / q.noise_precision,
+        combined(q, obs),
+    )
     # With no path found, all that is known is that the channel is no stronger than what was received.
-    variance = torch.where(q.paths.active.any(1), _channel_variance(q, obs), 1.0)
-    variance = variance * obs.unit.square() * heard
-    if obs.allocation.constellation is frames.constellation:
-        matched = combined(q, obs)
-    else:
-        matched = Combined.of(
-            _whitened(frames.y, q, obs), _whitened(channel, q, obs), noise_variance + variance
+    variance = torch.where(q.paths.active.any(1), _channel_variance(q, obs), 1.0) * heard
+    variance, dense_share = variance[:, None, None].expand_as(obs.power), _dense_share(q, obs)
+    interference = _interference(q, obs)
+    for frame, doubt in verdict.doubts.items():
+        variance = _put(variance, frame, variance[frame] + doubt)
+    for frame, fit in verdict.winners.items():
+        own = (fit.channel * obs.unit[frame]).to(channel.dtype)
+        rest = abs2(own - channel[frame]).detach()[obs.allocation.used].sum() / abs2(
+            own
+        ).detach().sum().clamp_min(1e-300)
+        dense_share = _put(dense_share, frame, (dense_share[frame] + rest).clamp_max(1))
+        channel, variance = _put(channel, frame, own), _put(variance, frame, fit.variance)
+        noise, interference = (
+            _put(noise, frame, fit.noise),
+            _put(interference, frame, interference.new_zeros(())),
         )
-    paths = fitted_paths(q, obs)
+        statistics = Combined(
+            *(_put(x, frame, vars(fit.combined)[key]) for key, x in vars(statistics).items())
+        )
+    noise, variance = noise * obs.unit.square(), variance * obs.unit.square()[:, None, None]
+    if obs.allocation.constellation is not frames.constellation:
+        total = noise + variance[:, frames.used[0]].mean(1)
+        statistics = Combined.of(_whitened(frames.y, q, obs), _whitened(channel, q, obs), total)
+    fitted_to = obs.allocation.used.expand_as(obs.power)
     estimate = read_out(
         frames,
-        paths,
+        fitted_paths(q, obs),
         channel,
-        noise_variance,
-        fitted_to=obs.allocation.used.expand_as(obs.power),
-        channel_variance=variance[:, None, None].expand_as(obs.power),
-        combined=matched,
+        noise,
+        fitted_to=fitted_to,
+        channel_variance=variance,
+        combined=statistics,
     )
+    assert estimate.interference is not None
+    assert estimate.data_doubtful is not None
+    symbol_gain = _response(SymbolGain, q, obs)
+    slipped = may_have_slipped(frames, symbol_gain)
+    slipped[list(verdict.winners)] = False
     estimate = replace(
         estimate,
         num_layers=num_layers,
-        dense_share=_dense_share(q, obs),
+        dense_share=dense_share,
         antenna_gain=_response(AntennaGain, q, obs),
         subcarrier_gain=_response(SubcarrierGain, q, obs),
-        symbol_gain=_response(SymbolGain, q, obs),
-        interference=_interference(q, obs),
+        symbol_gain=symbol_gain,
+        interference=interference | estimate.interference,
+        data_doubtful=estimate.data_doubtful | slipped,
     )
     free = q.factors.get(FreeSymbolGain)
     return estimate if free is None else _with_symbol_offsets(estimate, free, obs)
+
+
+def _put(whole: Tensor, frame: int, value: Tensor) -> Tensor:
+    return whole.select_scatter(value.to(whole.dtype), 0, frame)
 
 
 def _whitened(grid: Tensor, q: Posterior, obs: Observation) -> Tensor:
@@ -94,7 +131,12 @@ def _channel_variance(q: Posterior, obs: Observation) -> Tensor:
     common, total = 1 + obs.spanned[:, [DELAY, DOPPLER]].sum(1) / 2, expectations.freedom(q, obs)
     along = torch.maximum(common, total / obs.num_antennas)
     excess = along / total.clamp_min(1) * (information.across / information.along - 1)[:, 0]
-    return expectations.channel_variance(q, obs) * (1 + excess)
+    # Rays fade away without a gap, so each that was barely found stands for another that barely was not.
+    level = keep_level(obs)
+    snr = abs2(q.paths.gain) * (q.noise_precision * expectations.known_energy(q, obs))[:, None]
+    barely = (q.paths.active & (snr < BARELY * level[:, None])).sum(1)
+    missed = barely * level / (1 + q.factors.enabled(Dense, obs))
+    return expectations.channel_variance(q, obs) * (1 + excess + missed / total.clamp_min(1))
 
 
 def combined(q: Posterior, obs: Observation) -> Combined:

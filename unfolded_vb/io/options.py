@@ -42,6 +42,9 @@ SWITCHES = {
 # Either key of a pair, given as an option, also sets aside the other one in the file.
 ALTERNATIVES = (("modulation", "constellation"), ("symbol_duration", "symbol_times"))
 
+# Left empty, these would turn a frame with data into one without. Other empty options are not given.
+DATA_KEYS = ("modulation", "constellation", "pilots")
+
 _REFERENCE = re.compile(r"(.+\.(?:npy|npz|mat|h5|hdf5))(?::([^:\\]+))?", re.IGNORECASE)
 
 
@@ -71,7 +74,7 @@ class Options:
             written = read_yaml(config)
             try:
                 settings = _checked(written, Path(config).parent)
-                check_filled(written, [x for x in written if x != "names" and not replaced(x, overrides)])
+                check_filled(written, [x for x in DATA_KEYS if not replaced(x, overrides)])
             except InputError as error:
                 raise InputError(f"{config}: {error}") from error
         overrides["names"] = settings.get("names", {}) | overrides.get("names", {})

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.ofdm.checks import as_tensor, checked_geometry
-from unfolded_vb.ofdm.constellation import PI_2_BPSK, Constellation
+from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.geometry import Geometry
+from unfolded_vb.ofdm.modulations import PI_2_BPSK
 
 
 class Frames:

@@ -1,7 +1,7 @@
 """What every receiver returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ PATH_KEYS = (
 )
 RADIO_KEYS = ("antenna_gain", "subcarrier_gain", "symbol_gain")
 GRID_KEYS = ("channel", "channel_variance", "symbols", "llr", *RADIO_KEYS)
+DATA_KEYS = (*GRID_KEYS[:4], "noise_variance", "explained", "interference", "data_doubtful")
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,6 +77,9 @@ class Estimate(Batched):
     subcarrier_gain: Tensor | None = None  # [subcarrier]
     symbol_gain: Tensor | None = None  # [symbol]
     interference: Tensor | None = None  # something other than the frame's own signal stands above the noise
+    # Every receiver sets these two. They are None only in results of release 0.1.
+    data_doubtful: Tensor | None = None  # the LLRs cannot be trusted at their face value
+    angle_aliased: Tensor | None = None  # another direction explains a listed path as well
 
     def __len__(self) -> int:
         return self.channel.shape[0]
@@ -86,6 +90,17 @@ class Estimate(Batched):
     def as_dict(self) -> dict[str, Tensor]:
         """The fields that are present, by name."""
         return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
+
+    def with_paths_of(self, other: "Estimate", frames: Sequence[int]) -> "Estimate":
+        """In the `frames` that `other` is of, take its paths, offsets and radio's gains."""
+        order = torch.arange(len(self), device=self.gain.device)
+        order[list(frames)] = len(self) + torch.arange(len(other), device=order.device)
+        kept = {key: getattr(self, key)[list(frames)] for key in DATA_KEYS}
+        joined = Estimate.concatenate([self, replace(other, **kept)])[order]
+        width = max(int(joined.num_paths.max()), 1)
+        return replace(
+            joined, **{key: x[:, :width] for key, x in joined.as_dict().items() if key in PATH_KEYS}
+        )
 
     @classmethod
     def concatenate(cls, parts: Sequence["Estimate"]) -> "Estimate":

@@ -71,4 +71,4 @@ def static_cluster(paths: FittedPaths, anchor: Tensor, beamwidth: float) -> tupl
     credible = unanimous | (power >= STRONG**2 * power.amax(1, keepdim=True))
     alone = ~(cluster & credible & (bearing >= beamwidth)).any(1)
     doubtful = (size < 2) | (2 * size < paths.active.sum(1)) | alone
-    return weights / weights.sum(1, keepdim=True), doubtful
+    return weights.detach() / weights.detach().sum(1, keepdim=True), doubtful

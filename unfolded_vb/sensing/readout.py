@@ -10,6 +10,7 @@ from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL, Geometry
 from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.tensors import abs2, squared_norm, wrap
+from unfolded_vb.sensing.doubts import check_data
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.sensing.localisation import locate
 from unfolded_vb.sensing.offsets import SIGNIFICANT, direct_path, static_cluster
@@ -59,7 +60,11 @@ def read_out(
         combined: the matched-filter output, from a receiver that already has it.
     """
     combined = combined or Combined.of(frames.y, channel, noise_variance)
-    symbols, llr = detect(frames, combined)
+    check = check_data(frames, channel, combined.matched, combined.energy)
+    wider = check.widening(combined.energy, frames.data_mask)
+    symbols, llr = detect(
+        frames, Combined(combined.matched / wider, combined.energy / wider, combined.received)
+    )
     received = combined.received.sum((1, 2)).double()
     fitted = (2 * (symbols.conj() * combined.matched).real - abs2(symbols) * combined.energy).sum((1, 2))
     if channel_variance is None:
@@ -79,22 +84,32 @@ def read_out(
         empty=received == 0,
         delay_aliased=aliased[:, 0],
         doppler_aliased=aliased[:, 1],
-        ici_limited=_leakage_dominates(frames, combined, table["cfo"]),
+        ici_limited=_leakage_dominates(frames, channel, noise_variance, table["cfo"]),
+        interference=check.other_signal,
+        data_doubtful=check.doubtful,
+        angle_aliased=_angle_aliased(paths, frames.geometry),
         **table,
     )
 
 
-def _leakage_dominates(frames: Frames, combined: Combined, cfo: Tensor) -> Tensor:
+@torch.no_grad()
+def _leakage_dominates(frames: Frames, channel: Tensor, noise_variance: Tensor, cfo: Tensor) -> Tensor:
     """Whether the leakage that this `cfo` causes outweighs the noise, and the pilots' errors bear that out.
 
-    Leakage lies along the channel, so it competes with the noise that is left after combining. One part in
-    M of it has been taken for noise.
+    Leakage lies along the channel, so it competes with the white noise that is left after combining. One part
+    in M of it may have been taken for that noise.
     """
-    antennas, pilots = frames.geometry.num_antennas, frames.pilot_mask
-    snr = (combined.energy * frames.used).sum((1, 2)) / frames.used.sum((1, 2)).clamp_min(1)
+    antennas, rows = frames.geometry.num_antennas, frames.pilot_mask.any(2).any(0)
+    combined, pilots = (
+        Combined.of(frames.y[:, rows], channel[:, rows], noise_variance),
+        frames.pilots[:, rows],
+    )
+    along = abs2(combined.matched - pilots * combined.energy) / combined.energy.clamp_min(1e-30)
+    snr, seen = (
+        (x * (pilots != 0)).sum((1, 2)) / (pilots != 0).sum((1, 2)).clamp_min(1)
+        for x in (combined.energy, along)
+    )
     leakage = snr * (1 - torch.sinc(cfo / frames.geometry.subcarrier_spacing).square())
-    along = abs2(combined.matched - frames.pilots * combined.energy) / combined.energy.clamp_min(1e-30)
-    seen = (along * pilots).sum((1, 2)) / pilots.sum((1, 2)).clamp_min(1)
     expected = 1 + (leakage * (1 - 1 / antennas)).clamp_max(1)
     return (leakage * (1 + 1 / antennas) > 1) & (seen > 0.7 * expected) & frames.data_mask.any(2).any(1)
 
@@ -174,10 +189,14 @@ def _split(paths: FittedPaths, axis: int, weights: Tensor, per_unit: float, show
         common_variance = common_variance + paths.shared[:, axis]
     relative_variance = ((contrast @ covariance) * contrast).sum(2)
     unit = torch.where(shown, step.new_tensor(1 / per_unit), torch.nan)
+
+    def in_units(x: Tensor) -> Tensor:  # a product with NaN would put NaN into the gradient
+        return torch.where(shown[:, None], x / per_unit + 0.0, torch.nan)  # adding zero turns −0.0 into 0.0
+
     return _Split(
-        wrap(pivot + shift)[:, 0] * unit,
-        common_variance.clamp_min(0).sqrt() * unit.abs(),
-        (around - shift) * unit[:, None] + 0.0,  # adding zero turns −0.0 into 0.0
+        in_units(wrap(pivot + shift))[:, 0],
+        common_variance.detach().clamp_min(0).sqrt() * unit.abs(),
+        in_units(around - shift),
         relative_variance.clamp_min(0).sqrt() * unit.abs()[:, None],
     )
 
@@ -220,6 +239,18 @@ def _points_elsewhere(
     allowed = SIGNIFICANT * paths.variance[pick][:, HORIZONTAL:].sqrt() + POINTING_TOLERANCE * per_cosine
     misses = (wrap(paths.frequency[pick][:, HORIZONTAL:] - expected).abs() > allowed) & shown[:, HORIZONTAL:]
     return misses.any(1) | (otherwise & ~shown[:, HORIZONTAL:].all(1))
+
+
+def _angle_aliased(paths: FittedPaths, geometry: Geometry) -> Tensor:
+    """[frame]: whether another real direction, a grating lobe, has the phase steps of one of the paths."""
+    per_cosine, turns = (
+        paths.frequency.new_tensor(geometry.phase_per_unit[HORIZONTAL:]),
+        paths.frequency.new_tensor([-1, 0, 1]),
+    )
+    shown, shifts = (paths.variance[..., HORIZONTAL:] > 0)[:, :, None], torch.cartesian_prod(turns, turns)
+    cosines = (wrap(paths.frequency[..., None, HORIZONTAL:]) + 2 * math.pi * shifts) / per_cosine * shown
+    other = shifts.any(1) & (shown | (shifts == 0)).all(3)
+    return (other & (cosines.square().sum(3) < 1 - 1e-6) & paths.active[..., None]).flatten(1).any(1)
 
 
 def _aliased(mask: Tensor) -> tuple[bool, bool]:

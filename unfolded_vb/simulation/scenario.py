@@ -12,8 +12,8 @@ from torch import Tensor
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.ofdm.checks import checked_geometry
-from unfolded_vb.ofdm.constellation import modulation_name
 from unfolded_vb.ofdm.geometry import Geometry
+from unfolded_vb.ofdm.modulations import modulation_name
 
 Range = tuple[float, float]
 

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.ofdm.constellation import PI_2_BPSK, Constellation
+from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames, pi_2_turn
 from unfolded_vb.ofdm.geometry import Geometry
+from unfolded_vb.ofdm.modulations import PI_2_BPSK
 from unfolded_vb.ofdm.steering import Axes, synthesize
 from unfolded_vb.simulation.disturbances import clipped, interference, noise_amplitudes
 from unfolded_vb.simulation.impairments import symbol_offsets, through_time_domain

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.frame_file import load_frames
-from unfolded_vb.io.options import VALUE_KEYS
+from unfolded_vb.io.options import DATA_KEYS
 from unfolded_vb.io.yaml_file import check_filled
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.training.streams import (
@@ -120,7 +120,7 @@ class BatchNumbers(DistributedSampler[int]):
 
 
 def _split(file: str, options: dict[str, Any]) -> tuple[Frames, Frames, Frames]:
-    check_filled(options, [name for name in options if name in VALUE_KEYS], "file_options: ")
+    check_filled(options, DATA_KEYS, "file_options: ")
     frames = load_frames(file, **options)
     heard = frames.y.flatten(1).any(1)
     if (count := int(heard.sum())) < 3:

@@ -27,6 +27,8 @@ TYPICAL_DEVIATION = 0.02
 FAR, CERTAIN = 0.3, 4.0
 # Phases whose mean phasor is shorter than this, about 65° rms, no longer fix a slope.
 LEAST_COHERENCE = 0.5
+# Where nothing is received, as between two hops, a profile may run wild; its gain stays within 60 dB.
+MAX_NEPERS = 7.0
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class Gain(Factor):
     def response(self, obs: Observation) -> Tensor:
         """The radio's own part [frame, index], without the trend."""
         own = self.profile.mean - (self.family(obs).gauge @ self.profile.trend[..., None])[..., 0]
-        return torch.complex(own[:, AMPLITUDE], own[:, PHASE]).exp()
+        return torch.complex(own[:, AMPLITUDE].clamp(-MAX_NEPERS, MAX_NEPERS), own[:, PHASE]).exp()
 
     @classmethod
     def gauge(cls, obs: Observation) -> Tensor:
@@ -109,7 +111,8 @@ def totals(profile: Profile) -> tuple[Tensor, Tensor]:
 
 def gain_moments(profile: Profile) -> tuple[Tensor, Tensor]:
     """⟨g⟩ and ⟨|g|²⟩, [frame, index]. The amplitude's mean is that of ln √⟨|g|²⟩."""
-    amplitude, spread = profile.mean[:, AMPLITUDE], profile.variance[:, :2].sum(1).clamp_max(24)
+    amplitude = profile.mean[:, AMPLITUDE].clamp(-MAX_NEPERS, MAX_NEPERS)
+    spread = profile.variance[:, :2].sum(1).clamp_max(24)
     return (amplitude - spread / 2).exp() * phasor(profile.mean[:, PHASE]), (2 * amplitude).exp()
 
 

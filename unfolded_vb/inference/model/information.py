@@ -1,14 +1,20 @@
 """What uncertain symbols cost in information."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.tensors import abs2
 
 MIN_INFORMATION = 0.02
+# The SNRs at which an unknown symbol's information is tabulated, and the samples behind each.
+TABLE_DB, TABLE_SAMPLES = range(-12, 50, 2), 512
 
 
 @dataclass(frozen=True)
@@ -36,3 +42,29 @@ class Information:
     @property
     def per_path(self) -> Tensor:
         return self.across + self.share * (self.along - self.across)
+
+
+def information_along(constellation: Constellation, snr: Tensor) -> Tensor:
+    """The Fisher information on a change of h along itself from one unknown symbol, at each combined `snr`.
+
+    A known symbol of unit power has 1.
+    """
+    table = torch.tensor(_information_table(constellation), dtype=snr.dtype, device=snr.device)
+    place = ((10 * snr.detach().clamp_min(1e-9).log10() - TABLE_DB[0]) / TABLE_DB.step).clamp(
+        0, len(table) - 1.001
+    )
+    return torch.lerp(table[place.long()], table[place.long() + 1], place.frac())
+
+
+@lru_cache(16)
+def _information_table(constellation: Constellation) -> list[float]:
+    """The mean squared score over a fixed sample of symbols and noise."""
+    rng, points = np.random.default_rng(0), constellation.points
+    noise = torch.from_numpy(rng.normal(size=(TABLE_SAMPLES, 2)) @ [1, 1j])
+    root = torch.tensor(TABLE_DB, dtype=torch.float64, device="cpu").div(20).mul(math.log(10)).exp()[:, None]
+    y = (
+        root * points[np.resize(rng.permutation(len(points)), TABLE_SAMPLES)]
+        + noise / abs2(noise).mean().sqrt()
+    )
+    mean, power = constellation.moments(root * y, root.square().expand(y.shape))
+    return abs2(mean.conj() * y - power * root).mean(1).clamp_max(abs2(points).mean()).tolist()

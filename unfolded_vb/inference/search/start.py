@@ -30,6 +30,7 @@ from unfolded_vb.inference.search.pilot_fit import fit_greedily
 from unfolded_vb.inference.search.rivals import fit_jointly
 from unfolded_vb.inference.search.rotations import with_symbol_rotations
 from unfolded_vb.ofdm.geometry import DELAY
+from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.tensors import abs2, phasor
 
 DENSE_ROUNDS = 2
@@ -108,6 +109,10 @@ def _aligned(obs: Observation, pilots: Observation, max_paths: int) -> SymbolGai
     q = _carried(fit_jointly(_empty(single), single, max_paths).q, pilots)
     eta = (q.sent.conj() * q.response.matched).mT.to(torch.complex128)
     index = pilots.axes.subcarrier
-    step = von_mises.grid_peak(eta, index, pilots.allocation.lattice.subcarrier_stride, any_phase=True)
+    # Of the timings that the sparsest symbol's pilots cannot tell apart, the nearest is the likely one.
+    stride = max(
+        Lattice.of(column[:, None]).subcarrier_stride for column in obs.allocation.pilot_mask.T[counts > 0]
+    )
+    step = von_mises.grid_peak(eta, index, stride, any_phase=True)
     phase = (eta * phasor(-step[..., None] * index)).sum(2).angle()
     return aligned_gain(FreeSymbolGain, step, phase, pilots)

@@ -1,26 +1,22 @@
-"""Warnings about a file's estimates, each given once with the number of frames that it concerns."""
+"""Warnings about estimates, each given once with the number of frames that it concerns."""
 
 import math
 from collections import Counter
 
-import torch
 from torch import Tensor
 
+from unfolded_vb.errors import InputError
 from unfolded_vb.ofdm.frames import Frames
-from unfolded_vb.ofdm.tensors import abs2, squared_norm
+from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.sensing.doubts import MODULATIONS, check_data, may_have_slipped
 from unfolded_vb.sensing.estimate import Estimate
+from unfolded_vb.sensing.readout import Combined
 
 # A perfect fit explains SNR / (1 + SNR) of the energy, which is just over this at 0 dB.
 LITTLE_EXPLAINED = 0.45
 # A scrambled axis splits every path into several, or leaves it to the dense multipath. A clean channel
 # measured at high SNR has many paths too, but all of its power in a few.
 FEW_PATHS, STRAY_SHARE = 12, 0.01
-# Equalised data is off its constellation when its error is this many times what noise would cause,
-# and is too large (−25 dB) to come from rounding or a radio's ordinary distortion.
-EXCESS_ERROR, VISIBLE_ERROR = 3.0, 10**-2.5
-# QPSK taken for a larger QAM lands on its corners, which have at least 1.8 times the mean power.
-EXCESS_POWER = 1.5
-SAMPLED_ELEMENTS = 256
 # Antenna phases that are off by more than this, rms, are no longer small errors of a calibrated array.
 UNCALIBRATED = math.radians(10)
 
@@ -36,11 +32,22 @@ MESSAGES = {
     "diffuse": "a few distinct paths do not explain the channel. That is normal in rich multipath. "
     f"Otherwise angles and delays are wrong, and the usual causes are {_SCRAMBLED}",
     "uncalibrated": "the antennas' phases look uncalibrated, so angles may be off. `unfolded-vb calibrate` "
-    "learns them, for --calibration. A wrong antenna order or array_shape looks the same (--vertical-first)",
+    "learns them, for --calibration. So would another antenna order or array_shape (--vertical-first)",
     "interference": "a spur or an interferer stands above the noise. It is weighed down or nulled, and "
     "noise_variance leaves it out",
-    "off_constellation": "the equalised data does not match the constellation. The usual causes are "
-    "another modulation, pilots and data of unequal power, and a wrong data_mask",
+    "off_constellation": "the equalised data does not match the constellation, so the LLRs are doubtful. "
+    "The usual causes are another modulation, pilots and data of unequal power, a wrong data_mask, another "
+    "user, and a channel that changes faster than the pilots show",
+    **{
+        f"likelier_{name}": f"the data looks like another modulation, {name}, so its LLRs are doubtful"
+        for name in MODULATIONS
+    },
+    "other_signal": "the data elements hold a signal that the pilots do not, or the reverse, so the LLRs are "
+    "doubtful. The usual causes are a second user and a wrong data_mask",
+    "slipped": "the phase jumps from symbol to symbol, and symbols without pilots cannot tell a jump "
+    "from a turn of the constellation, so the LLRs are doubtful. Such a link needs pilots in every symbol",
+    "angle_aliased": "angles may be aliased: the antennas are over half a wavelength apart, and another "
+    "direction explains a path as well. Check antenna_spacing",
     "timing_doubtful": "the timing offset is doubtful: its anchor may not be the direct path. If it is not, "
     "delays and positions are off; data and channel are not",
     "cfo_doubtful": "the CFO is doubtful: no cluster of static paths anchors it, so it may include a path's "
@@ -56,7 +63,7 @@ MESSAGES = {
 class Diagnosis:
     """Counts the frames that deserve each warning."""
 
-    def __init__(self, ici_removed: bool) -> None:
+    def __init__(self, ici_removed: bool = False) -> None:
         self._ici_removed, self._done = ici_removed, 0
         self._counts: Counter[str] = Counter()
         self._first: dict[str, int] = {}
@@ -85,30 +92,47 @@ class Diagnosis:
         flags = {"poor_fit": poor, "diffuse": (stray > STRAY_SHARE) & ~poor}
         for name in ("timing_doubtful", "cfo_doubtful", "delay_aliased", "doppler_aliased"):
             flags[name] = getattr(estimate, name)
-        if estimate.antenna_gain is not None and estimate.interference is not None:
+        for name in ("interference", "angle_aliased"):
+            if getattr(estimate, name) is not None:
+                flags[name] = getattr(estimate, name)
+        if estimate.antenna_gain is not None:
             flags["uncalibrated"] = estimate.antenna_gain.angle().square().mean(1) > UNCALIBRATED**2
-            flags["interference"] = estimate.interference
-        if not self._ici_removed:  # the frames still hold the leakage that the receiver took out
-            flags["ici_limited"] = estimate.ici_limited
-            flags["off_constellation"] = _off_constellation(frames, estimate) & ~estimate.ici_limited & ~poor
+        flags["ici_limited"] = estimate.ici_limited & (not self._ici_removed)
+        if estimate.data_doubtful is not None and estimate.data_doubtful.any():
+            flags |= _causes(frames.upright(), estimate, estimate.data_doubtful & ~flags["ici_limited"])
         return {name: flagged & ~estimate.empty for name, flagged in flags.items()} | {
             "empty": estimate.empty
         }
 
 
-def _off_constellation(frames: Frames, estimate: Estimate) -> Tensor:
-    """Whether the decisions have the wrong power, or leave more than noise along the channel."""
-    if frames.constellation is None:
-        return torch.zeros_like(estimate.empty)
-    where = frames.data_mask.any(0).flatten().nonzero()[:, 0]
-    where = where[torch.linspace(0, len(where) - 1, min(len(where), SAMPLED_ELEMENTS)).long()]
-    y, channel = (x.flatten(1, 2)[:, where].to(torch.complex128) for x in (frames.y, estimate.channel))
-    symbols, is_data = estimate.symbols.flatten(1)[:, where], frames.data_mask.flatten(1)[:, where]
-    channel = channel * (y != 0).any(1, keepdim=True)  # without the dead antennas
-    energy = squared_norm(channel) * is_data
-    along = torch.linalg.vecdot(channel / energy.sqrt()[..., None], y - symbols[..., None] * channel)
-    error = torch.where(energy > 0, abs2(along), 0).sum(1)
-    noise, signal = estimate.noise_variance * is_data.sum(1), (energy * abs2(symbols)).sum(1)
-    power = (abs2(symbols) * is_data).sum(1) / is_data.sum(1) / abs2(frames.constellation.points).mean()
-    lopsided = (power.log().abs() > math.log(EXCESS_POWER)) & (is_data.sum(1) >= SAMPLED_ELEMENTS / 4)
-    return lopsided | ((error > EXCESS_ERROR * noise) & (error > VISIBLE_ERROR * signal))
+def diagnose(frames: Frames, estimate: Estimate) -> list[str]:
+    """What `unfolded-vb infer` would warn of: a sentence for each doubt, with its likely cause.
+
+    >>> from unfolded_vb import Receiver, Scenario, simulate
+    >>> frames = simulate(Scenario(128, array_shape=(4, 4), num_paths=1, tone_db=20))[0]
+    >>> print(diagnose(frames, Receiver()(frames))[0][:46])
+    a spur or an interferer stands above the noise
+
+    Raises:
+        InputError: the estimate is not one of these frames.
+    """
+    if estimate.channel.shape != frames.y.shape:
+        raise InputError(f"estimate: expected a channel of shape {list(frames.y.shape)}, to match the frames")
+    diagnosis = Diagnosis()
+    diagnosis.add(frames, estimate)
+    return diagnosis.warnings()
+
+
+def _causes(frames: Frames, estimate: Estimate, doubtful: Tensor) -> dict[str, Tensor]:
+    """The one likeliest cause for each frame whose data is `doubtful`."""
+    noise = estimate.noise_variance + estimate.channel_variance.mean((1, 2))
+    combined = Combined.of(frames.y, estimate.channel.detach(), noise.detach())
+    check = check_data(frames, estimate.channel, combined.matched, combined.energy)
+    candidates = {"other_signal": check.other_signal}
+    candidates |= {f"likelier_{name}": check.likelier == index for index, name in enumerate(MODULATIONS)}
+    if estimate.symbol_gain is not None:
+        candidates["slipped"] = may_have_slipped(frames, estimate.symbol_gain)
+    causes = {}
+    for name, flagged in candidates.items():
+        causes[name], doubtful = doubtful & flagged, doubtful & ~flagged
+    return causes | {"off_constellation": doubtful}
