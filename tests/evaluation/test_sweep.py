@@ -173,7 +173,7 @@ def test_another_setting_can_be_varied_and_the_table_holds_every_row(tmp_path):
         ({"methods": []}, "methods: expected a list"),
         ({"methods": ["sage", "sage"]}, "distinct names"),
         ({"methods": {"a": {"layer": 3}}}, "expected options among"),
-        ({"methods": {"jed-vb": {"layers": "3"}}}, "layers: expected int"),
+        ({"methods": {"jed-vb": {"layers": "three"}}}, "layers: expected int"),
         ({"methods": {"perfect-channel": "sage"}}, "always included"),
         ({"methods": ["missing.py:mine"]}, "no file missing.py"),
         ({"methods": ["math:pi"]}, "a callable named pi"),
