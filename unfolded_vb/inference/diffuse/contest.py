@@ -1,5 +1,6 @@
 """Choose, frame by frame, between the fitted paths and the diffuse model."""
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -26,8 +27,8 @@ SEARCH_FREEDOM = 1.15
 # Two fits tell different stories when they are this many times their errors apart.
 APART = 8.0
 # Rays fade away below the search's threshold without a gap. A channel whose weakest path is this far above it
-# is its paths; the second factor holds for an array so small that a few paths can mimic anything.
-GAP, SMALL_ARRAY_GAP, SMALL_ARRAY = 3.0, 40.0, 8
+# is its paths. The fewer the antennas, the more a few paths can mimic: the gap for up to so many of them.
+GAPS = {2: math.inf, 8: 40.0, math.inf: 3.0}
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,10 @@ def contest(q: Posterior, obs: Observation) -> Verdict:
 
 def _is_sparse(q: Posterior, obs: Observation) -> Tensor:
     """[frame]: a few strong paths explain it, and the pilots leave no Doppler shift or hop to be guessed."""
-    allocation, small = obs.allocation, obs.antennas.shape[1] <= SMALL_ARRAY
+    allocation = obs.allocation
+    gap = next(gap for most, gap in GAPS.items() if obs.antennas.shape[1] <= most)
     weakest = torch.where(q.paths.active, Need.of(q, obs).snr, torch.inf).amin(1)
-    strong = q.paths.active.any(1) & (weakest > (SMALL_ARRAY_GAP if small else GAP) * keep_level(obs))
+    strong = q.paths.active.any(1) & (weakest > gap * keep_level(obs))
     pinned = allocation.constellation is None or (
         allocation.pilot_mask.any(0).sum() > 1 and len(hops(obs)) == 1
     )
