@@ -71,9 +71,9 @@ def competing_factors(q: Posterior, obs: Observation, findings: Findings, allowe
     price = keep_level(obs) / KEEP_SHARE * findings.white.clamp_max(1)
     peaks = (nats - price[:, None]).clamp_min(0).sum(1)
     excess = obs.num_samples * (1 - findings.white * (1 + FLOOR_ERROR + 4 / obs.num_samples.sqrt()))
+    wins = (total > PEAK_SHARE * peaks) & (total > EXCESS_SHARE * excess)
     # A path that lies in a factor's reach lends it less evidence than it has itself.
-    wins = (best > nats.amax(1)) & (total > PEAK_SHARE * peaks) & (total > EXCESS_SHARE * excess)
-    return wins[:, None] & (evidence > RUNNER_UP * best[:, None])
+    return wins[:, None] & (evidence > torch.maximum(RUNNER_UP * best, nats.amax(1))[:, None])
 
 
 def among(obs: Observation, *kinds: type[Factor]) -> Tensor:
@@ -120,7 +120,10 @@ def haunted(q: Posterior, obs: Observation, unexplained: Tensor) -> Tensor:
         repeated = (count > TWIN_SHARE * paths.active.sum(1)) & kind.possible(obs) & bool(kind.AXES)
         suspect = q.factors.enabled(kind, obs) & is_ghost.any(1) & ~(unexplained & (kind in STATIC))
         columns.append(repeated | suspect)
-    return torch.stack(columns, 1)
+    suspects = torch.stack(columns, 1)
+    # On a small array a filter can take real paths, so it is not tried beside a likelier cause.
+    unproven = among(obs, SubcarrierGain) & ~q.factors.enabled(SubcarrierGain, obs)[:, None]
+    return suspects & ~(unproven & (suspects.sum(1, keepdim=True) > 1))
 
 
 def credible(q: Posterior, obs: Observation, findings: Findings) -> Tensor:
