@@ -33,6 +33,9 @@ PEAK_SHARE = 0.7
 EXCESS_SHARE = 0.5
 # Uneven symbol energies bias the estimate of what is white by up to about this much.
 FLOOR_ERROR = 0.03
+# Among so many paths, any pattern over antennas or subcarriers fits some of the rays that are left. A gain
+# must then win this many times what the peaks would.
+CROWDED, CROWDED_MARGIN = 12, 3.0
 # A factor with under this share of the best one's evidence may only be catching its leakage, and waits.
 RUNNER_UP = 0.1
 # A ghost lies within this many cells of a stronger path along the axes on which the factor does not vary.
@@ -66,7 +69,10 @@ def competing_factors(q: Posterior, obs: Observation, findings: Findings, allowe
     columns = zip(RIVALS, idle.any(0).tolist(), strict=True)
     evidence = torch.stack([kind.evidence(q, obs) if any_ else 0 * obs.unit for kind, any_ in columns], 1)
     evidence = evidence * (idle & (evidence > SIGNIFICANT_EVIDENCE))
-    total, best, nats = evidence.sum(1), evidence.amax(1), findings.nats * findings.significant
+    nats, crowded = findings.nats * findings.significant, q.paths.active.sum(1) >= CROWDED
+    bar = CROWDED_MARGIN * (nats.sum(1) + keep_level(obs)) * (crowded & findings.diffuse)
+    evidence = evidence * (evidence > bar[:, None] * among(obs, *STATIC))
+    total, best = evidence.sum(1), evidence.amax(1)
 
     price = keep_level(obs) / KEEP_SHARE * findings.white.clamp_max(1)
     peaks = (nats - price[:, None]).clamp_min(0).sum(1)
