@@ -31,6 +31,8 @@ LITTLE_NOISE = 0.25
 PEAK_SHARE = 0.7
 # It must also explain this share of all that is not white, or dense multipath is the better guess.
 EXCESS_SHARE = 0.5
+# Phases that jump from symbol to symbol hide the other paths, which count as excess until the gain is there.
+SYMBOL_EXCESS_SHARE = 0.25
 # Uneven symbol energies bias the estimate of what is white by up to about this much.
 FLOOR_ERROR = 0.03
 # Among so many paths, any pattern over antennas or subcarriers fits some of the rays that are left. A gain
@@ -77,7 +79,8 @@ def competing_factors(q: Posterior, obs: Observation, findings: Findings, allowe
     price = keep_level(obs) / KEEP_SHARE * findings.white.clamp_max(1)
     peaks = (nats - price[:, None]).clamp_min(0).sum(1)
     excess = obs.num_samples * (1 - findings.white * (1 + FLOOR_ERROR + 4 / obs.num_samples.sqrt()))
-    wins = (total > PEAK_SHARE * peaks) & (total > EXCESS_SHARE * excess)
+    share = torch.where(among(obs, SymbolGain)[evidence.argmax(1)], SYMBOL_EXCESS_SHARE, EXCESS_SHARE)
+    wins = (total > PEAK_SHARE * peaks) & (total > share * excess)
     # A path that lies in a factor's reach lends it less evidence than it has itself.
     return wins[:, None] & (evidence > torch.maximum(RUNNER_UP * best, nats.amax(1))[:, None])
 
