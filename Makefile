@@ -29,5 +29,5 @@ wheel-check: .venv/.installed-dev
 	touch $@
 
 .venv/.installed-dev: .venv/.installed
-	$(PIP) --editable '.[dev,sionna,dask]'
+	$(PIP) --editable '.[dev,sionna,dask,sigmf,csi]'
 	touch $@

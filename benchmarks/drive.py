@@ -22,9 +22,9 @@ from unfolded_vb.inference.receiver import Receiver
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import SPEED_OF_LIGHT
+from unfolded_vb.ofdm.manifold import direction
 from unfolded_vb.ofdm.steering import Axes, synthesize
 from unfolded_vb.sensing.estimate import Estimate
-from unfolded_vb.sensing.localisation import direction
 from unfolded_vb.simulation.scenario import Scenario
 
 MAX_CLOCK_OFFSET, MAX_CFO = 100e-9, 5e3

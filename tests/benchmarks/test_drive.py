@@ -4,7 +4,7 @@ import torch
 
 from benchmarks.drive import load_rays, measure
 from unfolded_vb.ofdm.geometry import SPEED_OF_LIGHT
-from unfolded_vb.sensing.localisation import direction
+from unfolded_vb.ofdm.manifold import direction
 
 TIMES = np.array([20, 180, 340])
 

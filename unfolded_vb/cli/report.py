@@ -78,7 +78,7 @@ class Report:
 def _describe(frames: Frames, count: int) -> str:
     """The size of a file of `count` frames like these, in words."""
     _, subcarriers, symbols, _ = frames.y.shape
-    columns, rows = frames.geometry.array_shape
+    columns, rows = frames.geometry.panel
     return (
         f"{_counted(count, 'frame')} of {_counted(subcarriers, 'subcarrier')}, {_counted(symbols, 'symbol')} "
         f"and {columns}x{rows} antennas, {frames.modulation or 'no data'}"
@@ -126,7 +126,7 @@ def _paths(frame: Frames, estimate: Estimate, truth: Truth | None) -> list[str]:
     partners = []
     if truth and truth.gain.numel():
         partners = match_paths(estimate, truth, frame.geometry)[0].tolist()
-    if truth and frame.geometry.array_shape[1] == 1:  # a row of antennas sees the angle from broadside
+    if truth and frame.geometry.panel[1] == 1:  # a row of antennas sees the angle from broadside
         truth = replace(truth, azimuth=(truth.azimuth.sin() * truth.elevation.nan_to_num().cos()).asin())
     rows = []
     for path in range(min(count, MAX_ROWS)):

@@ -64,7 +64,7 @@ def _variances(frame: Frames, truth: Truth, known: Tensor) -> dict[str, Tensor]:
 
     steering, antennas = axes.steering(frequency[None]), torch.ones(1, geometry.num_antennas)
     information = path_information(axes, gain[None], steering, abs2(known.to(torch.complex128)), antennas)[0]
-    seen = [*(int((known[0] != 0).any(axis).sum()) for axis in (1, 0)), *geometry.array_shape]
+    seen = [*(int((known[0] != 0).any(axis).sum()) for axis in (1, 0)), *geometry.panel]
     shown = torch.tensor([size > 1 for size in seen])
     free = torch.cat([torch.ones(2, dtype=torch.bool), shown]).repeat(count)
     unit_covariance = invert_information(information * free * free[:, None])

@@ -41,7 +41,7 @@ def match_paths(estimate: PathTable, truth: PathTable, geometry: Geometry) -> Te
     estimate. An axis on which either side has NaN is left out.
     """
     extent = (geometry.num_subcarriers, geometry.symbol_times[-1] / geometry.symbol_duration + 1)
-    samples = torch.tensor([*extent, *geometry.array_shape], dtype=torch.float64)
+    samples = torch.tensor([*extent, *geometry.panel], dtype=torch.float64)
     gap = wrap(_phase_steps(truth, geometry)[:, :, None] - _phase_steps(estimate, geometry)[:, None])
     distance = (gap * samples * (samples > 1) / (2 * math.pi)).square().nansum(-1)
     true, found = truth.gain.detach().cpu().abs()[:, :, None], estimate.gain.detach().cpu().abs()[:, None]

@@ -126,7 +126,7 @@ def aligned_paths(fields: Mapping[str, Tensor], truth: Truth, frames: Frames) ->
 
 def _visible_azimuth(truth: Truth, geometry: Geometry) -> Tensor:
     """The true azimuth as the array reports it: a horizontal line sees only the angle from broadside."""
-    if geometry.array_shape[1] > 1:
+    if geometry.panel[1] > 1:
         return truth.azimuth
     return (truth.azimuth.sin() * truth.elevation.nan_to_num().cos()).asin()
 

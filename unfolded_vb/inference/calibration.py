@@ -99,7 +99,7 @@ def _antenna_guess(frames: Frames) -> Tensor:
     delays = torch.fft.fft(frames.y * frames.pilots.conj()[..., None], 2 * frames.y.shape[1], dim=1)
     strongest = delays[torch.arange(len(frames)), squared_norm(delays.flatten(2)).argmax(1)]
     arrivals = torch.linalg.svd(strongest, full_matrices=False).Vh[:, 0].to(torch.complex128).sgn()
-    arrivals = arrivals.unflatten(1, frames.geometry.array_shape[::-1])
+    arrivals = arrivals.unflatten(1, frames.geometry.panel[::-1])
     if _plane_wave(arrivals)[1].median() > PLANE_WAVE:
         return torch.ones_like(arrivals[0]).flatten()
     return _shared_pattern(arrivals).sgn()

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.inference import checkpoint
-from unfolded_vb.inference.diffuse.contest import Verdict, contest, with_known_symbols
+from unfolded_vb.inference.diffuse.contest import Verdict, contest
 from unfolded_vb.inference.ici import without_leakage
 from unfolded_vb.inference.layer import CaviLayer
 from unfolded_vb.inference.methods import METHODS
@@ -171,7 +171,7 @@ class Receiver(nn.Module):
         wrong = verdict.overruled
         if wrong and obs.allocation.constellation is not None:
             # With the symbols known, the paths have no aliases left to fall for.
-            known = with_known_symbols(frames[wrong], estimate.symbols[wrong].detach())
+            known = frames[wrong].with_symbols(estimate.symbols[wrong].detach())
             seen = self.observe(known)
             estimate = estimate.with_paths_of(
                 report(self._converged(seen)[0], seen, known, num_layers[wrong], Verdict()), wrong

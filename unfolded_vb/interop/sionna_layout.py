@@ -90,7 +90,7 @@ class SionnaLayout:
             ),
             **options,
         )
-        columns, rows = geometry.array_shape
+        columns, rows = geometry.panel
         across, up = (step / geometry.wavelength for step in geometry.antenna_spacing)
         array = phy.channel.tr38901.AntennaArray(
             rows, columns, "single", "V", "omni", geometry.carrier_frequency, up, across, **options

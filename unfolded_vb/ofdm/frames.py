@@ -10,8 +10,21 @@ from torch import Tensor
 from unfolded_vb.errors import InputError
 from unfolded_vb.ofdm.checks import as_tensor, checked_geometry
 from unfolded_vb.ofdm.constellation import Constellation
+from unfolded_vb.ofdm.frame_checks import (
+    checked_allocation,
+    checked_constellations,
+    checked_grid,
+    checked_mask,
+    checked_prior,
+    checked_streams,
+    checked_times,
+    checked_vectors,
+    finite_where_used,
+)
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.modulations import PI_2_BPSK
+
+STREAM_KEYS = ("pilots", "data_mask", "prior_llr", "ue_position", "ue_velocity")
 
 
 class Frames:
@@ -19,6 +32,7 @@ class Frames:
 
     The arguments are the keys of a frame file (docs/formats.md), as arrays or tensors. `constellation` gives
     custom points in place of `modulation`, and `antenna_mask` [antenna] is False for antennas to ignore.
+    With `num_streams`, what belongs to a stream has a stream axis after the frame axis.
 
     >>> import numpy as np
     >>> csi = np.ones((64, 1, 4), complex)
@@ -30,12 +44,17 @@ class Frames:
     """
 
     y: Tensor  # [frame, subcarrier, symbol, antenna], 0 on elements and antennas that are not used
-    pilots: Tensor  # [frame, subcarrier, symbol], 0 off the pilots; 1 on the measured elements of CSI
-    data_mask: Tensor  # [frame, subcarrier, symbol]
-    constellation: Constellation | None  # None: no data
+    pilots: Tensor  # [frame, stream?, subcarrier, symbol], 0 off the pilots; 1 where CSI is measured
+    data_mask: Tensor  # [frame, stream?, subcarrier, symbol]
+    constellations: tuple[Constellation, ...]  # one for each stream; none without data
+    num_streams: int | None  # None: one stream, and no stream axis
+    transmitter: tuple[int, ...]  # of each stream, counted from 0
+    prior_llr: Tensor | None  # [frame, stream?, subcarrier, symbol, bit]
     geometry: Geometry
-    ue_position: Tensor | None  # [frame, 3]
+    ue_position: Tensor | None  # [frame, stream?, 3]
+    ue_velocity: Tensor | None  # [frame, stream?, 3]
     bs_position: Tensor  # [frame, 3]
+    frame_times: Tensor | None  # [frame]
 
     def __init__(
         self,
@@ -44,8 +63,8 @@ class Frames:
         *,
         subcarrier_spacing: Any,
         carrier_frequency: Any,
-        array_shape: Any,
-        modulation: str | None = None,
+        array_shape: Any = None,
+        modulation: str | Sequence[str] | None = None,
         constellation: Any = None,
         data_mask: Any = None,
         symbol_duration: Any = None,
@@ -54,8 +73,15 @@ class Frames:
         antenna_mask: Any = None,
         ue_position: Any = None,
         bs_position: Any = None,
+        antenna_positions: Any = None,
+        antenna_polarisation: Any = None,
+        num_streams: Any = None,
+        transmitter: Any = None,
+        prior_llr: Any = None,
+        frame_times: Any = None,
+        ue_velocity: Any = None,
     ) -> None:
-        grid = _grid(y)
+        grid = checked_grid(y)
         self.geometry = checked_geometry(
             (grid.shape[1], grid.shape[2], grid.shape[3]),
             subcarrier_spacing=subcarrier_spacing,
@@ -64,17 +90,29 @@ class Frames:
             symbol_duration=symbol_duration,
             symbol_times=symbol_times,
             antenna_spacing=antenna_spacing,
+            antenna_positions=antenna_positions,
+            antenna_polarisation=antenna_polarisation,
         )
         if antenna_mask is not None:
-            live = _mask("antenna_mask", as_tensor("antenna_mask", antenna_mask).flatten())
+            live = checked_mask("antenna_mask", as_tensor("antenna_mask", antenna_mask).flatten())
             if live.shape != grid.shape[3:] or not live.any():
                 raise InputError(f"antenna_mask: expected {grid.shape[3]} values, at least one of them true")
             grid = torch.where(live.to(grid.device), grid, 0)
-        self.constellation = _constellation(modulation, constellation)
-        self.pilots, self.data_mask = _allocation(grid, pilots, data_mask, self.constellation is not None)
-        self.y = _finite(grid, self.used)
-        self.ue_position = None if ue_position is None else _position("ue_position", ue_position, grid)
-        self.bs_position = _position("bs_position", (0, 0, 0) if bs_position is None else bs_position, grid)
+        streams, self.transmitter = checked_streams(num_streams, transmitter)
+        self.num_streams = streams
+        self.constellations = checked_constellations(modulation, constellation, streams or 1)
+        allocation = checked_allocation(grid, pilots, data_mask, bool(self.constellations), streams)
+        self.pilots, self.data_mask = (x if streams else x[:, 0] for x in allocation)
+        self.y = finite_where_used(grid, self.used)
+        self.prior_llr = self.with_prior(prior_llr).prior_llr
+        self.ue_position, self.ue_velocity = (
+            None if value is None else checked_vectors(key, value, grid, streams)
+            for key, value in (("ue_position", ue_position), ("ue_velocity", ue_velocity))
+        )
+        self.bs_position = checked_vectors(
+            "bs_position", (0, 0, 0) if bs_position is None else bs_position, grid
+        )
+        self.frame_times = None if frame_times is None else checked_times(frame_times, grid)
 
     @property
     def pilot_mask(self) -> Tensor:
@@ -82,17 +120,32 @@ class Frames:
 
     @property
     def used(self) -> Tensor:
-        """[frame, subcarrier, symbol]: the elements that hold a pilot or data."""
-        return self.pilot_mask | self.data_mask
+        """[frame, subcarrier, symbol]: the elements that hold a pilot or data, of any stream."""
+        used = self.pilot_mask | self.data_mask
+        return used.any(1) if self.num_streams else used
+
+    @property
+    def constellation(self) -> Constellation | None:
+        """None without data. Of several streams', the largest: it sets the length of the bit axis."""
+        return max(self.constellations, key=lambda x: x.bits_per_symbol, default=None)
+
+    @constellation.setter
+    def constellation(self, points: Constellation | None) -> None:
+        self.constellations = () if points is None else (points,) * (self.num_streams or 1)
 
     @property
     def modulation(self) -> str | None:
-        return None if self.constellation is None else self.constellation.name
+        """The name, or if the streams differ, their names with commas between them."""
+        names = [constellation.name for constellation in self.constellations]
+        return ",".join(names if len(set(names)) > 1 else names[:1]) or None
 
     @property
     def data_turn(self) -> Tensor | None:
-        """[frame, subcarrier, symbol]: what π/2-BPSK turns each point by. None for other modulations."""
-        return pi_2_turn(self.data_mask, self.y.dtype) if self.modulation == PI_2_BPSK else None
+        """What π/2-BPSK turns each point of `data_mask` by. None if no stream has that modulation."""
+        turned = [constellation.name == PI_2_BPSK for constellation in self.constellations]
+        if not any(turned):
+            return None
+        return pi_2_turn(self.data_mask & self.data_mask.new_tensor(turned)[:, None, None], self.y.dtype)
 
     def __len__(self) -> int:
         return self.y.shape[0]
@@ -106,10 +159,10 @@ class Frames:
 
     def __repr__(self) -> str:
         _, subcarriers, symbols, _ = self.y.shape
-        columns, rows = self.geometry.array_shape
+        streams = f", {self.num_streams} streams" if self.num_streams else ""
         return (
             f"Frames({len(self)} × {subcarriers} subcarriers × {symbols} symbols × "
-            f"{columns}×{rows} antennas, {self.modulation or 'no data'})"
+            f"{self.geometry.array_name}{streams}, {self.modulation or 'no data'})"
         )
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Frames":
@@ -127,15 +180,37 @@ class Frames:
         """The same frames with another received grid, as after a correction."""
         if y.shape != self.y.shape or not y.is_complex():
             raise InputError(f"y: expected complex values of shape {list(self.y.shape)}, got {list(y.shape)}")
-        return self._with({"y": _finite(y, self.used), "pilots": self.pilots.to(y.dtype)})
+        return self._with({"y": finite_where_used(y, self.used), "pilots": self.pilots.to(y.dtype)})
+
+    def with_prior(self, prior_llr: Any) -> "Frames":
+        """The same frames with what a decoder knows of each bit, in the shape of `Estimate.llr`; or None."""
+        if prior_llr is None:
+            return self._with({"prior_llr": None})
+        bits = 0 if self.constellation is None else self.constellation.bits_per_symbol
+        prior = checked_prior(prior_llr, self.y, self.num_streams, bits)
+        return self._with({"prior_llr": prior if self.num_streams else prior[:, 0]})
+
+    def with_symbols(self, symbols: Tensor) -> "Frames":
+        """The same frames with known `symbols`, in the shape of `pilots`, as pilots on every element."""
+        if symbols.shape != self.pilots.shape:
+            raise InputError(f"symbols: expected shape {list(self.pilots.shape)}, got {list(symbols.shape)}")
+        return self._with({**self._no_data(), "pilots": symbols.to(self.y.dtype)})
+
+    def stream(self, index: int) -> "Frames":
+        """One stream's part, without a stream axis. The other streams are still in y."""
+        if not self.num_streams:
+            return self
+        own = {key: x[:, index] for key, x in self._tensors().items() if key in STREAM_KEYS}
+        constellations = self.constellations and (self.constellations[index],)
+        one = self._with({**own, "num_streams": None, "transmitter": (0,), "constellations": constellations})
+        return one.with_grid(self.y)
 
     def upright(self) -> "Frames":
-        """The same frames with `data_turn` taken out of y, which leaves plain BPSK on the same channel."""
-        if (turn := self.data_turn) is None:
+        """One stream with its `data_turn` taken out of y, which leaves plain BPSK on the same channel."""
+        if self.num_streams or (turn := self.data_turn) is None:
             return self
-        return self._with(
-            {"y": self.y * turn.conj()[..., None], "constellation": Constellation.named("bpsk")}
-        )
+        bpsk = (Constellation.named("bpsk"),)
+        return self._with({"y": self.y * turn.conj()[..., None], "constellations": bpsk})
 
     def as_csi(self) -> "Frames":
         """The same grid taken as a measurement of the channel on every element."""
@@ -145,8 +220,10 @@ class Frames:
 
     def without_data(self) -> "Frames":
         """The same frames with only their pilots in use."""
-        blind = self._with({"data_mask": torch.zeros_like(self.data_mask), "constellation": None})
-        return blind.with_grid(self.y)
+        return self._with(self._no_data()).with_grid(self.y)
+
+    def _no_data(self) -> dict[str, Any]:
+        return {"data_mask": torch.zeros_like(self.data_mask), "constellations": (), "prior_llr": None}
 
     def _tensors(self) -> dict[str, Tensor]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
@@ -164,88 +241,3 @@ def pi_2_turn(data_mask: Tensor, dtype: torch.dtype) -> Tensor:
     """
     count = data_mask.mT.flatten(-2).cumsum(-1).unflatten(-1, data_mask.mT.shape[-2:]).mT
     return torch.where(data_mask & (count % 2 == 0), 1j, 1).to(dtype).contiguous()
-
-
-def _grid(y: Any) -> Tensor:
-    grid = as_tensor("y", y)
-    if grid.ndim not in (3, 4) or grid.numel() == 0:
-        raise InputError(f"y: expected shape [frame?, subcarrier, symbol, antenna], got {list(grid.shape)}")
-    if not grid.is_complex():
-        raise InputError("y: expected complex values (I + jQ), got real ones")
-    grid = grid.to(torch.promote_types(grid.dtype, torch.complex64))
-    return (grid if grid.ndim == 4 else grid[None]).contiguous()
-
-
-def _constellation(modulation: str | None, points: Any) -> Constellation | None:
-    if points is None:
-        return None if modulation is None else Constellation.named(modulation)
-    if modulation not in (None, "custom"):
-        raise InputError(f"constellation: expected either its points or modulation {modulation!r}, not both")
-    return Constellation.custom(as_tensor("constellation", points))
-
-
-def _mask(key: str, value: Tensor) -> Tensor:
-    if not ((value == 0) | (value == 1)).all():
-        raise InputError(f"{key}: expected only true and false, or 1 and 0")
-    return value != 0
-
-
-def _per_element(key: str, value: Any, grid: Tensor) -> Tensor:
-    tensor = as_tensor(key, value).to(grid.device)
-    if tensor.shape not in (grid.shape[1:3], grid.shape[:3], (1, *grid.shape[1:3])):
-        raise InputError(
-            f"{key}: expected shape [frame?, subcarrier, symbol] = {list(grid.shape[1:3])} or "
-            f"{list(grid.shape[:3])} to match y, got {list(tensor.shape)}"
-        )
-    return tensor
-
-
-def _allocation(grid: Tensor, pilots: Any, data_mask: Any, has_data: bool) -> tuple[Tensor, Tensor]:
-    """The pilots and the data mask, each with a frame axis."""
-    if pilots is not None:
-        known = _per_element("pilots", pilots, grid).to(grid.dtype)
-        if not known.isfinite().all():
-            raise InputError("pilots: expected finite values, with 0 off the pilots, got NaN or Inf")
-        blind = ~(known != 0).any(-1).any(-1).expand(len(grid))
-        if blind.all() or grid[blind].any():  # a dropped frame may be all zeros, its pilots too
-            raise InputError(
-                "pilots: expected at least one pilot (a non-zero value) in every frame, got none"
-            )
-    elif has_data:
-        raise InputError("pilots: missing, but a modulation is given. Data cannot be detected with no pilots")
-    else:
-        known = (grid != 0).any(-1).to(grid.dtype)
-    is_pilot = (known != 0).expand(grid.shape[:3])
-    data = ~is_pilot if has_data else torch.zeros_like(is_pilot)
-    if data_mask is not None:
-        data = _mask("data_mask", _per_element("data_mask", data_mask, grid)).expand(grid.shape[:3])
-        if not has_data and data.any():
-            raise InputError("modulation: missing, but data_mask marks elements as data")
-        if (data & is_pilot).any():
-            raise InputError("data_mask: expected false on the pilots, but it marks some of them as data")
-    return known.expand(grid.shape[:3]), data
-
-
-def _finite(grid: Tensor, used: Tensor) -> Tensor:
-    """The grid with its unused elements cleared; the others must be finite."""
-    if not used.all():
-        grid = torch.where(used[..., None], grid, 0)
-    extremes = torch.stack(torch.view_as_real(grid.detach()).aminmax())
-    if not extremes.isfinite().all():
-        frame, subcarrier, symbol, antenna = (~grid.isfinite()).nonzero()[0].tolist()
-        raise InputError(
-            f"y: expected finite values on pilots and data, got NaN or Inf in frame {frame} at "
-            f"subcarrier {subcarrier}, symbol {symbol}, antenna {antenna}"
-        )
-    return grid
-
-
-def _position(key: str, value: Any, grid: Tensor) -> Tensor:
-    position = as_tensor(key, value)
-    if position.numel() == 3:
-        position = position.reshape(1, 3)
-    if position.shape not in ((1, 3), (len(grid), 3)) or position.is_complex():
-        raise InputError(f"{key}: expected real shape [3] or [{len(grid)}, 3], got {list(position.shape)}")
-    if not position.isfinite().all():
-        raise InputError(f"{key}: expected finite coordinates, got NaN or Inf")
-    return position.to(grid.device, torch.float64).expand(len(grid), 3)

@@ -5,7 +5,7 @@ A path is a 4-D complex sinusoid. Its `frequency` vector holds the phase steps, 
     θ = −2π Δf τ per subcarrier,               φ = 2π T ν per symbol duration,
     ω = 2π d_H/λ cos(el) sin(az) per column,   ψ = 2π d_V/λ sin(el) per row,
 
-where τ includes the timing offset and ν the CFO.
+where τ includes the timing offset and ν the CFO. Other arrays have their own ω and ψ: see ofdm.manifold.
 """
 
 import math
@@ -13,6 +13,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from unfolded_vb.errors import InputError
+from unfolded_vb.ofdm.manifold import Manifold, direction
 
 SPEED_OF_LIGHT = 299_792_458.0
 DELAY, DOPPLER, HORIZONTAL, VERTICAL = range(4)
@@ -26,8 +29,11 @@ class Geometry:
     subcarrier_spacing: float
     carrier_frequency: float
     symbol_times: tuple[float, ...]  # from 0
-    array_shape: tuple[int, int]  # (N_H, N_V)
+    array_shape: tuple[int, int] | None  # (N_H, N_V); None for any other array
     antenna_spacing: tuple[float, float]
+    antenna_positions: tuple[tuple[float, ...], ...] | None = None  # [antenna, 3], without an `array_shape`
+    antenna_polarisation: tuple[float, ...] | None = None  # only with positions, and if the slants differ
+    unknown_antennas: int = 0  # their number, if there is neither a shape nor positions
 
     @property
     def num_symbols(self) -> int:
@@ -35,7 +41,41 @@ class Geometry:
 
     @property
     def num_antennas(self) -> int:
-        return self.array_shape[0] * self.array_shape[1]
+        if self.array_shape is not None:
+            return math.prod(self.array_shape)
+        return len(self.antenna_positions or ()) or self.unknown_antennas
+
+    @property
+    def panel(self) -> tuple[int, int]:
+        """The `array_shape`, for a method that needs one."""
+        if self.array_shape is None:
+            raise InputError("array_shape: this method needs a uniform array of one polarisation")
+        return self.array_shape
+
+    @property
+    def array_name(self) -> str:
+        """As in "8×8 antennas"."""
+        if self.array_shape is not None:
+            return "{}×{} antennas".format(*self.array_shape)
+        kind = "unknown" if self.unknown_antennas else "polarised" if self.antenna_polarisation else "placed"
+        return f"{self.num_antennas} {kind} antennas"
+
+    def positions(self, device: torch.device | None = None) -> Tensor:
+        """[antenna, 3] in m; zeros for an unknown array."""
+        if self.array_shape is None:
+            known = self.antenna_positions or [(0, 0, 0)] * self.unknown_antennas
+            return torch.tensor(known, dtype=torch.float64, device=device)
+        array = self.manifold(device)
+        return (array.indices.T * array.indices.new_tensor(self.antenna_spacing)) @ array.basis[:2]
+
+    def manifold(self, device: torch.device | None = None) -> Manifold:
+        if self.array_shape is not None:
+            per_cosine = torch.tensor(self.phase_per_unit[HORIZONTAL:], dtype=torch.float64, device=device)
+            return Manifold.uniform(self.array_shape, per_cosine)
+        labels = self.antenna_polarisation or range(self.unknown_antennas) or [0] * self.num_antennas
+        distinct = list(dict.fromkeys(labels))
+        group = torch.tensor([distinct.index(label) for label in labels], device=device)
+        return Manifold.at(self.positions(device) / self.wavelength, group)
 
     @property
     def wavelength(self) -> float:
@@ -49,7 +89,7 @@ class Geometry:
 
     @property
     def phase_per_unit(self) -> tuple[float, float, float, float]:
-        """Phase steps per second of delay, per hertz of Doppler, and per unit of each direction cosine."""
+        """Phase steps per second of delay, per hertz of Doppler, and per unit of a panel's two cosines."""
         horizontal, vertical = (2 * math.pi * d / self.wavelength for d in self.antenna_spacing)
         return (
             -2 * math.pi * self.subcarrier_spacing,
@@ -60,5 +100,6 @@ class Geometry:
 
     def frequency(self, delay: Tensor, doppler: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
         """Phase steps [..., 4] of paths, given their total delay and total Doppler shift."""
-        physical = torch.stack([delay, doppler, elevation.cos() * azimuth.sin(), elevation.sin()], -1)
-        return physical * physical.new_tensor(self.phase_per_unit)
+        on_grid = torch.stack([delay, doppler], -1) * delay.new_tensor(self.phase_per_unit[:HORIZONTAL])
+        towards = direction(azimuth, elevation).double()
+        return torch.cat([on_grid, self.manifold(delay.device).steps(towards).to(on_grid)], -1)

@@ -30,7 +30,7 @@ class Axes:
     @classmethod
     def of(cls, geometry: Geometry, device: torch.device | None = None) -> "Axes":
         """Indices from subcarrier 0, symbol 0 and antenna 0."""
-        sizes = (geometry.num_subcarriers, *geometry.array_shape)
+        sizes = (geometry.num_subcarriers, *geometry.panel)
         subcarrier, column, row = (torch.arange(n, dtype=torch.float64, device=device) for n in sizes)
         time = subcarrier.new_tensor(geometry.symbol_times) / geometry.symbol_duration
         return cls(subcarrier, time, column, row, subcarrier.new_zeros(4))

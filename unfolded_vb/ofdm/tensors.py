@@ -60,10 +60,11 @@ def blank(like: Tensor, *shape: int) -> Tensor:
     return torch.from_numpy(np.empty(shape, str(like.dtype).removeprefix("torch.")))
 
 
-def pad_to(x: Tensor, size: int, value: float = 0.0) -> Tensor:
-    """Extend axis 1, the path axis, to `size` with `value`."""
-    filler = x.new_full((x.shape[0], size - x.shape[1], *x.shape[2:]), value)
-    return torch.cat([x, filler], 1)
+def pad_to(x: Tensor, size: int, value: float = 0.0, axis: int = 1) -> Tensor:
+    """Extend an `axis`, by default the path axis, to `size` with `value`."""
+    shape = list(x.shape)
+    shape[axis] = size - shape[axis]
+    return torch.cat([x, x.new_full(shape, value)], axis) if shape[axis] else x
 
 
 class Batched:

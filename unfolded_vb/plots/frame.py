@@ -77,7 +77,7 @@ def angle_delay_power(
     taper = torch.hann_window(len(index) + 2, periodic=False, dtype=torch.float64)[1:-1]
     kernel = phasor(-per_second * delays[:, None] * index) * taper
     profile = kernel @ measured[index].transpose(0, 1)
-    columns, rows = (torch.arange(count) for count in geometry.array_shape)
+    columns, rows = (torch.arange(count) for count in geometry.panel)
     across = phasor(per_across * (elevation.cos() * azimuth.sin())[..., None] * columns)
     up = phasor(per_up * elevation.sin()[..., None] * rows)
     return abs2(torch.tensordot(profile, array_response(across, up).conj(), ([-1], [-1])))
@@ -85,7 +85,7 @@ def angle_delay_power(
 
 def _paths(axes: Axes, measured: Tensor, geometry: Geometry, estimate: Estimate, truth: Truth | None) -> None:
     """The measured power over delay and angle, with the paths marked on it."""
-    columns, rows = geometry.array_shape
+    columns, rows = geometry.panel
     angle = "azimuth" if columns > 1 else "elevation" if rows > 1 else None
     delays = _delays(measured, geometry, estimate)
     steps = ANGLE_STEPS if angle else 1

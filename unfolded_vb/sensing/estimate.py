@@ -24,6 +24,16 @@ PATH_KEYS = (
 )
 RADIO_KEYS = ("antenna_gain", "subcarrier_gain", "symbol_gain")
 GRID_KEYS = ("channel", "channel_variance", "symbols", "llr", *RADIO_KEYS)
+# With streams, all other fields have a stream axis after the frame axis.
+SHARED_KEYS = (
+    "noise_variance",
+    "explained",
+    "empty",
+    "interference",
+    "num_layers",
+    "antenna_gain",
+    "subcarrier_gain",
+)
 DATA_KEYS = (*GRID_KEYS[:4], "noise_variance", "explained", "interference", "data_doubtful")
 
 
@@ -32,7 +42,8 @@ class Estimate(Batched):
     """Data, channel, offsets and paths, named as in the result file (docs/formats.md), in SI units.
 
     Every tensor starts with the frame axis. The path axis lists the direct path first, then the others by
-    falling power, and is padded with NaN. What a frame cannot show is NaN.
+    falling power, and is padded with NaN. What a frame cannot show is NaN. Frames with `num_streams` give
+    every field but the `SHARED_KEYS` a stream axis, after the frame axis.
     """
 
     channel: Tensor  # [subcarrier, symbol, antenna]
@@ -80,12 +91,26 @@ class Estimate(Batched):
     # Every receiver sets these two. They are None only in results of release 0.1.
     data_doubtful: Tensor | None = None  # the LLRs cannot be trusted at their face value
     angle_aliased: Tensor | None = None  # another direction explains a listed path as well
+    crc_ok: Tensor | None = None  # only from a waveform that has a decoder
 
     def __len__(self) -> int:
         return self.channel.shape[0]
 
     def __repr__(self) -> str:
         return f"Estimate(channel {list(self.channel.shape)}, up to {int(self.num_paths.max())} paths)"
+
+    @property
+    def num_streams(self) -> int | None:
+        """None without a stream axis."""
+        return self.channel.shape[1] if self.channel.ndim == 5 else None
+
+    def stream(self, index: int) -> "Estimate":
+        """One stream's estimate, without a stream axis."""
+        if not self.num_streams:
+            return self
+        own = {key: x[:, index] for key, x in self.as_dict().items() if key not in SHARED_KEYS}
+        width = max(int(own["num_paths"].max()), 1)
+        return replace(self, **{key: x[:, :width] if key in PATH_KEYS else x for key, x in own.items()})
 
     def as_dict(self) -> dict[str, Tensor]:
         """The fields that are present, by name."""
@@ -107,11 +132,22 @@ class Estimate(Batched):
         """Join estimates along the frame axis, padding the path axis to the longest."""
         if len(parts) == 1:
             return parts[0]
-        width = max(part.gain.shape[1] for part in parts)
-        joined = {}
-        for key in parts[0].as_dict():
-            values = [getattr(part, key) for part in parts]
-            if key in PATH_KEYS:
-                values = [pad_to(value, width, False if key == "moving" else torch.nan) for value in values]
-            joined[key] = torch.cat(values)
-        return cls(**joined)
+        return cls(**{key: torch.cat(values) for key, values in _padded(parts).items()})
+
+    @classmethod
+    def of_streams(cls, parts: Sequence["Estimate"]) -> "Estimate":
+        """Join estimates along a new stream axis. What streams share is taken from the first."""
+        fields = _padded(parts).items()
+        return cls(**{key: x[0] if key in SHARED_KEYS else torch.stack(x, 1) for key, x in fields})
+
+
+def _padded(parts: Sequence[Estimate]) -> dict[str, list[Tensor]]:
+    """Each field of all `parts`, with as many paths and bits as any has."""
+    axis, columns = 2 if parts[0].num_streams else 1, {}
+    width, bits = max(part.gain.shape[axis] for part in parts), max(part.llr.shape[-1] for part in parts)
+    for key in parts[0].as_dict():
+        values = [getattr(part, key) for part in parts]
+        if key in PATH_KEYS:
+            values = [pad_to(x, width, False if key == "moving" else torch.nan, axis) for x in values]
+        columns[key] = [pad_to(x, bits, 0, -1) for x in values] if key == "llr" else values
+    return columns

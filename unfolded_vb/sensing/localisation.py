@@ -4,13 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.ofdm.geometry import SPEED_OF_LIGHT
-
-
-def direction(azimuth: Tensor, elevation: Tensor) -> Tensor:
-    """Unit vectors [..., 3] for an array that lies in the y–z plane and faces +x."""
-    return torch.stack(
-        [elevation.cos() * azimuth.cos(), elevation.cos() * azimuth.sin(), elevation.sin()], -1
-    )
+from unfolded_vb.ofdm.manifold import direction
 
 
 def locate(azimuth: Tensor, elevation: Tensor, delay: Tensor, ue: Tensor, bs: Tensor) -> Tensor:

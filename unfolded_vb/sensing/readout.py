@@ -131,7 +131,7 @@ def path_table(frames: Frames, paths: FittedPaths, fitted_to: Tensor) -> dict[st
     resolution = 2 * math.pi / max(int(fitted_to.any(2).any(0).sum()), 1)
     anchor, timing_doubtful = direct_path(paths, resolution)
     is_anchor = torch.arange(paths.gain.shape[1], device=anchor.device) == anchor[:, None]
-    cluster, cfo_doubtful = static_cluster(paths, anchor, BEARING * (geometry.array_shape[0] > 1))
+    cluster, cfo_doubtful = static_cluster(paths, anchor, BEARING * (geometry.panel[0] > 1))
 
     timing = _split(paths, DELAY, is_anchor.double(), per_second, shown[:, DELAY])
     frequency = _split(paths, DOPPLER, cluster, per_hertz, shown[:, DOPPLER])

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.ofdm.geometry import Geometry
-from unfolded_vb.sensing.localisation import direction, locate
+from unfolded_vb.ofdm.manifold import direction
+from unfolded_vb.sensing.localisation import locate
 from unfolded_vb.simulation.scenario import Scenario
 
 

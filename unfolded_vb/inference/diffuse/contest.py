@@ -17,7 +17,6 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
 from unfolded_vb.inference.search.revision import Need, keep_level
-from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.tensors import abs2
 
 # Larger frames resolve their paths well enough, and the diffuse model's cost grows faster than they do.
@@ -104,10 +103,3 @@ def _log_likelihood(q: Posterior, obs: Observation) -> Tensor:
         else (q.factors.weight.amax(2) < 1).sum(1) + (q.factors.weight.amax(1) < 1).sum(1)
     )
     return value + noise_cost + expectations.freedom(q, obs) - sum(x.cost for x in shapes) - weights
-
-
-def with_known_symbols(frames: Frames, symbols: Tensor) -> Frames:
-    """The same frames with `symbols` [frame, subcarrier, symbol] as pilots on every element in use."""
-    known = frames.without_data()
-    known.y, known.pilots = frames.y, symbols
-    return known

@@ -46,7 +46,7 @@ class Squint(Addend):
         beams, (offset, kappa) = q.beams, _factors(q, obs)
         # Every frame takes as many terms as the array's corner could need, whatever its neighbours hold.
         geometry = obs.allocation.geometry
-        steps = zip(geometry.array_shape, geometry.phase_per_unit[HORIZONTAL:], strict=True)
+        steps = zip(geometry.panel, geometry.phase_per_unit[HORIZONTAL:], strict=True)
         reach = float(offset.abs().max()) * math.hypot(*((size - 1) / 2 * step for size, step in steps))
         orders = [p for p in range(1, MAX_ORDER + 1) if p == 1 or reach**p / math.factorial(p) > NEGLIGIBLE]
         gain = torch.cat(

@@ -72,7 +72,7 @@ def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, list[Tensor], Tensor
         values = values.new_zeros(len(values), size, *values.shape[2:]).index_copy_(
             1, rows // pitch, values[:, used]
         )
-    columns, lines = allocation.geometry.array_shape
+    columns, lines = allocation.geometry.panel
 
     def steps(count: int, spacing: int = 1) -> Tensor:
         return 2 * math.pi * torch.fft.fftfreq(count, spacing, dtype=torch.float64, device=values.device)

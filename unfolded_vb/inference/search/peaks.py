@@ -123,7 +123,7 @@ def _distortion(q: Posterior, obs: Observation, theta: Tensor) -> Tensor | float
 
 def _surroundings(ratio: Tensor, place: Tensor, beam: Tensor, obs: Observation) -> Tensor:
     """The level [frame, peak] of the cells around each peak in delay and angle, over the noise floor."""
-    columns, lines = obs.allocation.geometry.array_shape
+    columns, lines = obs.allocation.geometry.panel
     frames, _, _, delays = ratio.shape
 
     def around(index: Tensor, size: int, reach: int) -> Tensor:

@@ -1,0 +1,1 @@
+"""Targets over time: association, filtering and the phase across frames."""

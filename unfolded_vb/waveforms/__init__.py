@@ -1,0 +1,1 @@
+"""Waveforms: from samples to Frames, and from LLRs to bits."""
