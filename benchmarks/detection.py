@@ -24,9 +24,9 @@ from benchmarks.radio import CASES, GRIDS
 from benchmarks.tables import header, row
 from unfolded_vb import Estimate, Frames, Receiver, Scenario, load_result, save_frames, simulate
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL
-from unfolded_vb.ofdm.steering import Axes, synthesize
 from unfolded_vb.ofdm.tensors import wrap
-from unfolded_vb.simulation.radio import radio_response, squinted_channel
+from unfolded_vb.simulation.channel import ray_channel
+from unfolded_vb.simulation.radio import radio_response
 
 Estimator = Callable[[Frames], Estimate]
 RADIOS = ("clean", "antennas 5°, 0.5 dB", "phase noise 3°", "the first five together")
@@ -60,10 +60,9 @@ def with_target(scenario: Scenario, power_db: float, frame: int, seed: int) -> t
         axis = int(target[HORIZONTAL:].abs().argmax())  # towards broadside, so that it stays a real direction
         target[HORIZONTAL + axis] -= target[HORIZONTAL + axis].sign() * cells / geometry.array_shape[axis]
     gain = truth.gain[0, :1].abs() * 10 ** (power_db / 20) * np.exp(2j * np.pi * rng.random())
-    if scenario.beam_squint:
-        echo = squinted_channel(geometry, gain, target[None], torch.complex64)
-    else:
-        echo = synthesize(Axes.of(geometry), gain[None], target[None, None], torch.complex64)[0]
+    delay, doppler = (target / target.new_tensor(geometry.phase_per_unit))[:HORIZONTAL, None]
+    phase = geometry.manifold().phase(target[None, HORIZONTAL:])
+    echo = ray_channel(geometry, gain[None], delay, doppler, phase, scenario.beam_squint)
     y = frames.y[0] + truth.symbols[0, ..., None] * echo
     # The radio acts on the whole grid, the target included. It hardly changes the noise.
     response = radio_response(scenario, rng)

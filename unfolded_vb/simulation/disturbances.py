@@ -1,13 +1,11 @@
 """What a real receiver hears besides the signal and white noise, and what its converters make of it."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vb.ofdm.steering import Axes
-from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.ofdm.tensors import abs2, phasor
+from unfolded_vb.simulation.channel import array_phase
 from unfolded_vb.simulation.scenario import Scenario
 
 
@@ -15,10 +13,10 @@ def interference(scenario: Scenario, rng: np.random.Generator) -> Tensor | None:
     """A tone and a Gaussian interferer [subcarrier, symbol, antenna], each from a direction of its own."""
     if scenario.tone_db is None and scenario.interferer_db is None:
         return None
-    geometry, shape = scenario.geometry, (scenario.num_subcarriers, scenario.num_symbols)
+    geometry, shape = scenario.true_geometry, (scenario.num_subcarriers, scenario.num_symbols)
     reach = np.array([[scenario.max_azimuth], [scenario.max_elevation]])
     azimuth, elevation = torch.from_numpy(rng.uniform(-reach, reach, (2, 2)))
-    arrays = Axes.of(geometry).steering(geometry.frequency(0 * azimuth, 0 * azimuth, azimuth, elevation))[2]
+    arrays = phasor(array_phase(geometry, azimuth, elevation))
     sources = np.zeros((*shape, 2), complex)
     row, (start, turn) = int(rng.integers(shape[0])), rng.uniform(-np.pi, np.pi, 2)
     if scenario.tone_db is not None:
@@ -33,7 +31,7 @@ def interference(scenario: Scenario, rng: np.random.Generator) -> Tensor | None:
 
 def noise_amplitudes(scenario: Scenario, rng: np.random.Generator) -> Tensor:
     """[antenna], of mean square 1."""
-    power = 10 ** (scenario.noise_spread_db * rng.normal(size=math.prod(scenario.array_shape)) / 10)
+    power = 10 ** (scenario.noise_spread_db * rng.normal(size=scenario.num_antennas) / 10)
     return torch.from_numpy(np.sqrt(power / power.mean()))
 
 

@@ -4,18 +4,17 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
-from types import NoneType, UnionType
-from typing import Any, get_args, get_origin
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.ofdm.checks import checked_geometry
+from unfolded_vb.ofdm.frame_checks import checked_streams
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.modulations import modulation_name
-
-Range = tuple[float, float]
+from unfolded_vb.simulation.settings import Range, Vector, check_range, typed
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,8 @@ class Scenario:
 
     pilot_spacing: int = 16  # subcarriers
     pilot_symbols: tuple[int, ...] | None = None  # every symbol
-    modulation: str = "qpsk"
-    snr_db: float = 10.0  # inf: no noise
+    modulation: str = "qpsk"  # or one for each stream, as a list or with commas
+    snr_db: float = 10.0  # of each stream; inf: no noise
 
     num_paths: int = 6  # the direct path included
     num_moving: int = 2  # as far as there are scatterers
@@ -79,12 +78,23 @@ class Scenario:
     interferer_db: float | None = None  # Gaussian, from one direction, against the signal
     clipping_db: float | None = None  # each antenna's samples are limited this far above their mean power
 
+    antenna_positions: tuple[Vector, ...] | None = None  # in place of `array_shape` and `antenna_spacing`
+    antenna_polarisation: tuple[float, ...] | None = None  # each antenna's slant, or the slants at each place
+    unknown_array: bool = False  # the frames say nothing of the array
+
+    num_streams: int | None = None  # None: one, and no stream axis
+    transmitter: tuple[int, ...] | None = None  # of each stream; by default all differ
+    cdm_size: int = 1  # so many streams in a row share a comb of pilots, under orthogonal cover codes
+
     def __post_init__(self) -> None:
+        if isinstance(self.modulation, list | tuple):
+            object.__setattr__(self, "modulation", ",".join(map(str, self.modulation)))
         for field in fields(self):
-            object.__setattr__(self, field.name, _typed(field.name, getattr(self, field.name), field.type))
-        object.__setattr__(self, "modulation", modulation_name(self.modulation))
+            object.__setattr__(self, field.name, typed(field.name, getattr(self, field.name), field.type))
+        names = [modulation_name(name.strip()) for name in self.modulation.split(",")]
+        object.__setattr__(self, "modulation", ",".join(names))
         for field in fields(self):
-            _check_range(field.name, getattr(self, field.name))
+            check_range(field.name, getattr(self, field.name))
         symbols = self.pilot_symbols
         if symbols is not None and not (symbols and 0 <= min(symbols) <= max(symbols) < self.num_symbols):
             raise InputError(
@@ -94,9 +104,22 @@ class Scenario:
             raise InputError(
                 f"tone_subcarrier: expected 0 to {self.num_subcarriers - 1}, got {self.tone_subcarrier}"
             )
-        if self.dead_antennas >= math.prod(self.array_shape):
+        if self.dead_antennas >= self.num_antennas:
             raise InputError(f"dead_antennas: expected fewer than the array has, got {self.dead_antennas}")
-        _ = self.geometry  # checks the units
+        if self.max_azimuth > (math.pi / 2 if self.antenna_positions is None else math.pi):
+            raise InputError(
+                "max_azimuth: expected radians up to π/2, or up to π with antenna_positions, "
+                f"got {self.max_azimuth}"
+            )
+        streams = len(self.transmitters)
+        if len(names) not in (1, streams):
+            raise InputError(f"modulation: expected one name, or one for each of {streams} streams")
+        if self.num_combs > min(self.pilot_spacing, self.num_subcarriers):
+            raise InputError(
+                f"pilot_spacing: expected room for {self.num_combs} combs of pilots, got "
+                f"{self.pilot_spacing} on {self.num_subcarriers} subcarriers. See also cdm_size"
+            )
+        _ = self.true_geometry  # checks the units
 
     @classmethod
     def from_mapping(cls, settings: Mapping[str, Any]) -> "Scenario":
@@ -109,86 +132,74 @@ class Scenario:
         return cls(**settings)
 
     @property
+    def num_antennas(self) -> int:
+        return len(self._slants()) if self.antenna_polarisation else self._num_places()
+
+    @property
+    def array_keys(self) -> dict[str, Any]:
+        """The real array, as arguments of `Frames`."""
+        slants = self._slants() if self.antenna_polarisation else None
+        if self.antenna_positions is None:
+            places: dict[str, Any] = {"array_shape": self.array_shape}
+        else:
+            places = {"antenna_positions": self.antenna_positions * (self.num_antennas // self._num_places())}
+        return places | {"antenna_spacing": self.antenna_spacing, "antenna_polarisation": slants}
+
+    @property
     def geometry(self) -> Geometry:
-        return checked_geometry(
-            (self.num_subcarriers, self.num_symbols, math.prod(self.array_shape)),
-            subcarrier_spacing=self.subcarrier_spacing,
-            carrier_frequency=self.carrier_frequency,
-            array_shape=self.array_shape,
-            symbol_duration=1 / self.subcarrier_spacing + self.cyclic_prefix,
-            antenna_spacing=self.antenna_spacing,
-        )
+        """As the frames describe it."""
+        return self._geometry({}) if self.unknown_array else self.true_geometry
+
+    @property
+    def true_geometry(self) -> Geometry:
+        return self._geometry(self.array_keys)
+
+    @property
+    def transmitters(self) -> tuple[int, ...]:
+        """Of each stream, counted from 0."""
+        return checked_streams(self.num_streams, self.transmitter)[1]
+
+    @property
+    def modulations(self) -> list[str]:
+        """Of each stream."""
+        names = self.modulation.split(",")
+        return names * (len(self.transmitters) // len(names))
+
+    @property
+    def num_combs(self) -> int:
+        return math.ceil(len(self.transmitters) / self.cdm_size)
 
     @property
     def pilot_mask(self) -> Tensor:
-        """[subcarrier, symbol]."""
-        mask = torch.zeros(self.num_subcarriers, self.num_symbols, dtype=torch.bool)
-        mask[:: self.pilot_spacing, list(self.pilot_symbols or range(self.num_symbols))] = True
-        return mask
+        """[stream?, subcarrier, symbol]. Comb c starts on subcarrier c. No data lie on any comb."""
+        masks = torch.zeros(len(self.transmitters), self.num_subcarriers, self.num_symbols, dtype=torch.bool)
+        symbols = list(self.pilot_symbols or range(self.num_symbols))
+        for stream, mask in enumerate(masks):
+            mask[stream // self.cdm_size :: self.pilot_spacing, symbols] = True
+        return masks if self.num_streams else masks[0]
 
-
-_SIGNED = (
-    "snr_db",
-    "path_power_db",
-    "timing_offset",
-    "cfo",
-    "clock_drift",
-    "tone_db",
-    "interferer_db",
-    "clipping_db",
-)
-_POSITIVE = (
-    "num_subcarriers",
-    "num_symbols",
-    "subcarrier_spacing",
-    "array_shape",
-    "pilot_spacing",
-    "rays_per_path",
-    "ue_distance",
-)
-_RANGES = ("filter_cycles", "path_power_db", "excess_delay", "timing_offset", "cfo")
-
-
-def _check_range(name: str, value: Any) -> None:
-    if value is None or isinstance(value, str) or (name == "snr_db" and value == math.inf):
-        return
-    numbers = value if isinstance(value, tuple) else (value,)
-    if not all(map(math.isfinite, numbers)):
-        raise InputError(f"{name}: expected a finite value, got {value}")
-    if name in _POSITIVE and min(numbers) <= 0:
-        raise InputError(f"{name}: expected a positive value, got {value}")
-    if name not in _SIGNED and min(numbers, default=0) < 0:
-        raise InputError(f"{name}: expected zero or more, got {value}")
-    if name in _RANGES and value[0] > value[1]:
-        raise InputError(f"{name}: expected [low, high], got {list(value)}")
-    if name in ("max_azimuth", "max_elevation") and value > math.pi / 2:
-        raise InputError(f"{name}: expected radians up to π/2, got {value}")
-
-
-def _typed(name: str, value: Any, kind: Any) -> Any:
-    """`value` as the annotated `kind`. One number stands for a range of zero width."""
-    if isinstance(kind, UnionType):
-        return (
-            None
-            if value is None
-            else _typed(name, value, next(k for k in get_args(kind) if k is not NoneType))
+    def _geometry(self, array: dict[str, Any]) -> Geometry:
+        return checked_geometry(
+            (self.num_subcarriers, self.num_symbols, self.num_antennas),
+            subcarrier_spacing=self.subcarrier_spacing,
+            carrier_frequency=self.carrier_frequency,
+            symbol_duration=1 / self.subcarrier_spacing + self.cyclic_prefix,
+            **array,
         )
-    if value is None:
-        raise InputError(f"{name}: expected a value, but it is empty or null. Give one, or remove the line")
-    if get_origin(kind) is tuple:
-        item, *rest = get_args(kind)
-        values = list(value) if isinstance(value, list | tuple) else [value] * (2 if kind == Range else 1)
-        if rest != [...] and len(values) != 2:
-            raise InputError(f"{name}: expected two numbers, got {value!r}")
-        return tuple(_typed(name, x, item) for x in values)
-    if kind in (bool, str):
-        if not isinstance(value, kind):
-            raise InputError(f"{name}: expected {'text' if kind is str else 'true or false'}, got {value!r}")
-        return value
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if isinstance(value, bool) or math.isnan(number) or (kind is int and not number.is_integer()):
-        raise InputError(f"{name}: expected a {'whole ' if kind is int else ''}number, got {value!r}")
-    return kind(number)
+
+    def _num_places(self) -> int:
+        if self.antenna_positions == ():
+            raise InputError("antenna_positions: expected at least one antenna")
+        return len(self.antenna_positions or ()) or math.prod(self.array_shape)
+
+    def _slants(self) -> list[float]:
+        """[antenna]. Slants that all differ, and are not one for each place, fill the array one by one."""
+        slants, places = list(self.antenna_polarisation or [0.0]), self._num_places()
+        if len(slants) != places and len(set(slants)) == len(slants):
+            return [slant for slant in slants for _ in range(places)]
+        if len(slants) != places and (self.antenna_positions or len(slants) != places * len(set(slants))):
+            raise InputError(
+                f"antenna_polarisation: expected a slant for each of {places} antennas, or the different "
+                f"slants at each place, got {len(slants)} values"
+            )
+        return slants

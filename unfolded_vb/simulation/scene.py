@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.manifold import direction
 from unfolded_vb.sensing.localisation import locate
 from unfolded_vb.simulation.scenario import Scenario
+
+# Another layer or polarisation sees each path up to this much stronger or weaker, and at any phase.
+OWN_GAIN_DB = 3.0
 
 
 @dataclass(frozen=True)
@@ -53,18 +55,28 @@ class Scene:
             torch.from_numpy(gain), azimuths, elevations, delays, dopplers, positions, ue, timing_offset, cfo
         )
 
-    def rays(self, scenario: Scenario, geometry: Geometry, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Gains [ray] and phase steps [ray, 4], offsets included, each scatterer spread into a cluster."""
-        gain = self.gain
-        values = torch.stack([self.delay, self.doppler, self.azimuth, self.elevation], -1)
-        if scenario.rays_per_path > 1:
-            first, rays = int(scenario.direct_path), scenario.rays_per_path
+    def own_gains(self, count: int, rng: np.random.Generator) -> Tensor:
+        """[path, count]: `gain`, then the gains of further layers and polarisations, each of unit power."""
+        shape = (len(self.gain), count - 1)
+        size = 10 ** (rng.uniform(-OWN_GAIN_DB, OWN_GAIN_DB, shape) / 20)
+        others = self.gain[:, None] * torch.from_numpy(size * np.exp(2j * np.pi * rng.random(shape)))
+        return torch.cat([self.gain[:, None], others / others.norm(dim=0)], 1)
+
+    def rays(self, scenario: Scenario, rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """Each scatterer spread into a cluster.
+
+        Returns:
+            Each ray's path [ray], its share of that path's gain, and [4, ray]: its delay and Doppler shift,
+            offsets included, its azimuth and its elevation.
+        """
+        path, share = torch.arange(len(self.gain)), torch.ones_like(self.gain)
+        values = [self.delay + self.timing_offset, self.doppler + self.cfo, self.azimuth, self.elevation]
+        rays, first, count = torch.stack(values, -1), int(scenario.direct_path), scenario.rays_per_path
+        if count > 1:
             spread = [scenario.cluster_delay_spread, scenario.cluster_doppler_spread]
             spread += [scenario.cluster_angle_spread] * 2
-            scattered = values[first:].repeat_interleave(rays, 0)
-            scattered = scattered + torch.from_numpy(rng.normal(0, spread, scattered.shape))
-            turns = torch.from_numpy(np.exp(2j * np.pi * rng.random(len(scattered))))
-            values = torch.cat([values[:first], scattered])
-            gain = torch.cat([gain[:first], gain[first:].repeat_interleave(rays) * turns / rays**0.5])
-        delay, doppler, azimuth, elevation = values.unbind(-1)
-        return gain, geometry.frequency(delay + self.timing_offset, doppler + self.cfo, azimuth, elevation)
+            path = torch.cat([path[:first], path[first:].repeat_interleave(count)])
+            rays, share = rays[path], share[path]
+            rays[first:] += torch.from_numpy(rng.normal(0, spread, rays[first:].shape))
+            share[first:] = torch.from_numpy(np.exp(2j * np.pi * rng.random(len(rays[first:])))) / count**0.5
+        return path, share, rays.T

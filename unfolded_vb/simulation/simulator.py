@@ -1,6 +1,6 @@
 """Simulate frames, each from a random stream of its own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -11,13 +11,16 @@ from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames, pi_2_turn
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.modulations import PI_2_BPSK
-from unfolded_vb.ofdm.steering import Axes, synthesize
+from unfolded_vb.ofdm.tensors import pad_to, phasor
+from unfolded_vb.simulation.channel import array_phase, ray_channel
 from unfolded_vb.simulation.disturbances import clipped, interference, noise_amplitudes
 from unfolded_vb.simulation.impairments import symbol_offsets, through_time_domain
-from unfolded_vb.simulation.radio import radio_response, squinted_channel
+from unfolded_vb.simulation.radio import radio_responses
 from unfolded_vb.simulation.scenario import Scenario
 from unfolded_vb.simulation.scene import Scene
 from unfolded_vb.simulation.truth import Truth
+
+SCENE_KEYS = ("timing_offset", "cfo", "azimuth", "elevation", "delay", "doppler", "position", "ue_position")
 
 
 def simulate(
@@ -43,7 +46,7 @@ def simulate(
         raise InputError(f"frames: expected at least 1, got {frames}")
     if min(*key, first) < 0:
         raise InputError(f"seed: expected whole numbers from 0 up, got {seed} from frame {first}")
-    geometry = scenario.geometry
+    geometry = scenario.true_geometry
     # The key's length goes in, because NumPy gives [1] and [1, 0] the same stream.
     streams = (np.random.SeedSequence([len(key), *key], spawn_key=(first + i,)) for i in range(frames))
     parts = [_frame(scenario, geometry, stream, dtype) for stream in streams]
@@ -55,9 +58,10 @@ def simulate(
         subcarrier_spacing=geometry.subcarrier_spacing,
         carrier_frequency=geometry.carrier_frequency,
         symbol_times=geometry.symbol_times,
-        array_shape=geometry.array_shape,
-        antenna_spacing=geometry.antenna_spacing,
         ue_position=batch.pop("ue_position"),
+        num_streams=scenario.num_streams,
+        transmitter=scenario.transmitter,
+        **({} if scenario.unknown_array else scenario.array_keys),
     )
     return received, Truth(**batch)
 
@@ -66,27 +70,23 @@ def _frame(
     scenario: Scenario, geometry: Geometry, stream: np.random.SeedSequence, dtype: torch.dtype
 ) -> dict[str, Tensor]:
     scene_rng, pilot_rng, data_rng, noise_rng, radio_rng = map(np.random.default_rng, stream.spawn(5))
-    scene = Scene.draw(scenario, scene_rng)
-    gain, frequency = scene.rays(scenario, geometry, scene_rng)
-    if scenario.beam_squint:
-        channel = squinted_channel(geometry, gain, frequency, dtype)
-    else:
-        channel = synthesize(Axes.of(geometry), gain[None], frequency[None], dtype)[0]
-    if (response := radio_response(scenario, radio_rng)) is not None:
-        channel *= response.to(dtype)
-    if scenario.timing_jitter or scenario.random_phase:
-        channel *= symbol_offsets(scenario, scene_rng).to(dtype)[..., None]
+    sent = _sent(scenario, pilot_rng, data_rng, dtype)
+    links: list[dict[str, Tensor]] = [{} for _ in sent]
+    arrivals = []
+    for transmitter, response in enumerate(radio_responses(scenario, radio_rng)):
+        own = [i for i, label in enumerate(scenario.transmitters) if label == transmitter]
+        scene = Scene.draw(scenario, scene_rng)
+        for i, link in zip(own, _links(scenario, geometry, scene, len(own), scene_rng, dtype), strict=True):
+            if response is not None:
+                link["channel"] *= response.to(dtype)
+            links[i] = link | sent[i]
+            grid = sent[i]["symbols"][..., None] * link["channel"]
+            arrivals.append(through_time_domain(grid, scene.cfo, scenario) if scenario.time_domain else grid)
+    y = sum(arrivals[1:], arrivals[0])
+    truth = (
+        {key: torch.stack([x[key] for x in links]) for key in links[0]} if scenario.num_streams else links[0]
+    )
 
-    constellation, is_pilot = Constellation.named(scenario.modulation), scenario.pilot_mask
-    bits = torch.from_numpy(data_rng.random((*is_pilot.shape, constellation.bits_per_symbol)) < 0.5)
-    pilots = Constellation.named("qpsk").points[torch.from_numpy(pilot_rng.integers(4, size=is_pilot.shape))]
-    symbols = torch.where(is_pilot, pilots, constellation.modulate(bits)).to(dtype)
-    if scenario.modulation == PI_2_BPSK:
-        symbols *= pi_2_turn(~is_pilot, dtype)
-
-    y = symbols[..., None] * channel
-    if scenario.time_domain:
-        y = through_time_domain(y, scene.cfo, scenario)
     noise_variance = 10 ** (-scenario.snr_db / 10)
     # PyTorch draws normals twice as fast as NumPy; float32 keeps them the same in both precisions.
     generator = torch.Generator().manual_seed(int(noise_rng.integers(2**63)))
@@ -98,17 +98,57 @@ def _frame(
         y += unwanted.to(dtype)
     if scenario.clipping_db is not None:
         y, kept = clipped(y, scenario.clipping_db)
-        channel *= kept
-    scalars = {"noise_variance": noise_variance, "timing_offset": scene.timing_offset, "cfo": scene.cfo}
-    paths = ("gain", "azimuth", "elevation", "delay", "doppler", "position", "ue_position")
-    return {
-        "y": y,
-        "channel": channel,
-        "symbols": symbols,
-        "bits": bits & ~is_pilot[..., None],
+        truth["channel"] *= kept
+    return truth | {"y": y, "noise_variance": torch.tensor(noise_variance, dtype=torch.float64)}
+
+
+def _sent(
+    scenario: Scenario, pilot_rng: np.random.Generator, data_rng: np.random.Generator, dtype: torch.dtype
+) -> list[dict[str, Tensor]]:
+    """Each stream's symbols and bits."""
+    masks = scenario.pilot_mask.view(-1, scenario.num_subcarriers, scenario.num_symbols)
+    is_data, constellations = ~masks.any(0), [Constellation.named(name) for name in scenario.modulations]
+    width = max(constellation.bits_per_symbol for constellation in constellations)
+    pilots = Constellation.named("qpsk").points[torch.from_numpy(pilot_rng.integers(4, size=is_data.shape))]
+    tooth = torch.arange(scenario.num_subcarriers)[:, None] // scenario.pilot_spacing
+    sent = []
+    for stream, (constellation, is_pilot) in enumerate(zip(constellations, masks, strict=True)):
+        bits = torch.from_numpy(data_rng.random((*is_data.shape, constellation.bits_per_symbol)) < 0.5)
+        cover = phasor(2 * torch.pi * (tooth * stream % scenario.cdm_size).double() / scenario.cdm_size)
+        symbols = torch.where(is_data, constellation.modulate(bits), pilots * cover * is_pilot).to(dtype)
+        if constellation.name == PI_2_BPSK:
+            symbols *= pi_2_turn(is_data, dtype)
+        sent.append({"symbols": symbols, "bits": pad_to(bits & is_data[..., None], width, False, -1)})
+    return sent
+
+
+def _links(
+    scenario: Scenario,
+    geometry: Geometry,
+    scene: Scene,
+    layers: int,
+    rng: np.random.Generator,
+    dtype: torch.dtype,
+) -> Iterator[dict[str, Tensor]]:
+    """The channel and the paths of each of a transmitter's layers."""
+    group = geometry.manifold().group
+    groups = int(group.max()) + 1
+    path, share, (delay, doppler, azimuth, elevation) = scene.rays(scenario, rng)
+    phase = array_phase(geometry, azimuth, elevation)
+    jitter = symbol_offsets(scenario, rng) if scenario.timing_jitter or scenario.random_phase else None
+    shared = {
         "num_paths": torch.tensor(len(scene.gain)),
         "velocity": scene.doppler * geometry.wavelength,
         "moving": scene.doppler != 0,
-        **{name: torch.tensor(value, dtype=torch.float64) for name, value in scalars.items()},
-        **{name: getattr(scene, name) for name in paths},
+        **{key: torch.as_tensor(getattr(scene, key), dtype=torch.float64) for key in SCENE_KEYS},
     }
+    for gains in scene.own_gains(layers * groups, rng).split(groups, 1):
+        at_antennas = gains[:, group]
+        rays = at_antennas[path] * share[:, None]
+        channel = ray_channel(geometry, rays, delay, doppler, phase, scenario.beam_squint, dtype)
+        if jitter is not None:
+            channel *= jitter.to(dtype)[..., None]
+        if scenario.unknown_array:
+            gains = at_antennas * phasor(array_phase(geometry, scene.azimuth, scene.elevation))
+        by_group = {"group_gain": gains} if gains.shape[1] > 1 else {}
+        yield shared | by_group | {"channel": channel, "gain": gains[:, 0]}

@@ -1,6 +1,6 @@
 """What was really sent and what the channel really was. No receiver sees it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 from torch import Tensor
 
@@ -9,7 +9,10 @@ from unfolded_vb.ofdm.tensors import Batched
 
 @dataclass(frozen=True, repr=False)
 class Truth(Batched):
-    """The true values of an Estimate's fields, under the same names and in the same path order."""
+    """The true values of an Estimate's fields, under the same names and in the same path order.
+
+    With streams, all but `noise_variance` have a stream axis after the frame axis.
+    """
 
     channel: Tensor
     symbols: Tensor
@@ -26,9 +29,24 @@ class Truth(Batched):
     velocity: Tensor
     moving: Tensor
     position: Tensor
+    # [frame, stream?, path, group]: the gain at each antenna group of `Geometry.manifold`, where there are
+    # several. It takes the place of `gain` in the channel's formula, with the frames' `Geometry.positions`.
+    group_gain: Tensor | None = None
 
     def __len__(self) -> int:
         return self.channel.shape[0]
 
+    @property
+    def num_streams(self) -> int | None:
+        """None without a stream axis."""
+        return self.channel.shape[1] if self.channel.ndim == 5 else None
+
+    def stream(self, index: int) -> "Truth":
+        """One stream's truth, without a stream axis. `bits` keeps the length of the largest modulation."""
+        if not self.num_streams:
+            return self
+        return replace(self, **{k: x[:, index] for k, x in self.as_dict().items() if k != "noise_variance"})
+
     def as_dict(self) -> dict[str, Tensor]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """The fields that are present, by name."""
+        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
