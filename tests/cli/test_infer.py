@@ -201,7 +201,7 @@ def test_a_job_that_is_told_to_stop_leaves_nothing_behind(folder, monkeypatch):
 def test_the_arrays_held_do_not_grow_with_the_number_of_frames(order, monkeypatch):
     frames, _ = uvb.simulate(replace(SCENARIO, num_subcarriers=256), 2)
     estimate = uvb.Receiver()(frames)
-    monkeypatch.setattr(infer_job, "_estimator", lambda _: lambda _: estimate)
+    monkeypatch.setattr(uvb.Receiver, "forward", lambda *_: estimate)
     monkeypatch.setattr(limits, "CHUNK_FRAMES", 2)
     monkeypatch.setattr("unfolded_vb.io.stored.PIECE_ELEMENTS", 2**14)
     y = np.tile(frames.y, (50, 1, 1, 1))

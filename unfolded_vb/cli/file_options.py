@@ -3,7 +3,16 @@
 import argparse
 
 from unfolded_vb.errors import InputError
+from unfolded_vb.io.formats import RECORDING_OPTIONS
 from unfolded_vb.io.options import SWITCHES, VALUE_KEYS, Options
+
+
+def add_input_options(parser: argparse.ArgumentParser) -> None:
+    """For a command that takes a recording as well."""
+    add = parser.add_argument_group("a recording: IQ samples or a CSI log (docs/recordings.md)").add_argument
+    for key, (metavar, meaning) in RECORDING_OPTIONS.items():
+        add(f"--{key.replace('_', '-')}", metavar=metavar, help=meaning)
+    add_file_options(parser)
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +39,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
 
 
 def file_options(arguments: argparse.Namespace) -> Options:
-    given = {key: getattr(arguments, key) for key in ("axes", *SWITCHES, *VALUE_KEYS)}
+    given = {key: vars(arguments).get(key) for key in ("axes", *SWITCHES, *VALUE_KEYS, *RECORDING_OPTIONS)}
     return Options.parse(arguments.config, given | {"names": _names(arguments.name)})
 
 

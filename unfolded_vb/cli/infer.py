@@ -3,7 +3,7 @@
 import argparse
 
 from unfolded_vb.baselines.registry import METHODS
-from unfolded_vb.cli.file_options import add_file_options, file_options
+from unfolded_vb.cli.file_options import add_input_options, file_options
 from unfolded_vb.cli.running import whole_number
 from unfolded_vb.io.atomic import check_outputs
 
@@ -40,6 +40,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--plot", metavar="IMAGE", help="a picture of the first frame that is not empty: .png, .pdf or .svg")
     add("--quiet", action="store_true", help="print nothing but warnings and errors")
 
+    add_receiver_options(parser)
+    add_input_options(parser)
+    return parser
+
+
+def add_receiver_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("receiver").add_argument
     add("--method", metavar="NAME", help=f"{', '.join(METHODS)} (default: jed-vb, or the checkpoint's)")
     add("--checkpoint", metavar="NAME_OR_PATH", help="a trained receiver: default, paper or a file")
@@ -53,6 +59,3 @@ def _parser() -> argparse.ArgumentParser:
     add("--remove-ici", action="store_true", help="undo the leakage between subcarriers that a CFO causes")
     add("--max-paths", type=whole_number(1), metavar="N", help="the most paths in a frame (default: 48)")
     add("--device", default="cpu", metavar="D", help="a PyTorch device, such as cuda:0 (default: cpu)")
-
-    add_file_options(parser)
-    return parser

@@ -1,18 +1,15 @@
 """The work of `infer`: chunks of frames go through an estimator to the files, the picture and the report."""
 
 import argparse
-from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import torch
 
-from unfolded_vb.baselines.registry import make_estimator
+from unfolded_vb.cli.receiving import chosen_estimator, received
 from unfolded_vb.cli.report import Report
-from unfolded_vb.cli.running import progress_bar, stoppable, warn
+from unfolded_vb.cli.running import stoppable, warn
 from unfolded_vb.errors import InputError
-from unfolded_vb.inference.receiver import MAX_PATHS, Receiver
-from unfolded_vb.io.array_file import naming
 from unfolded_vb.io.atomic import atomic_path, check_suffix
 from unfolded_vb.io.frame_reader import FrameReader
 from unfolded_vb.io.options import Options
@@ -22,6 +19,7 @@ from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.sensing.diagnosis import Diagnosis
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.simulation.truth import Truth
+from unfolded_vb.waveforms.opening import is_recording, open_source
 
 IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -29,30 +27,26 @@ IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 def infer_file(arguments: argparse.Namespace, options: Options) -> None:
     if arguments.plot:
         check_suffix(arguments.plot, IMAGE_SUFFIXES)
-    estimator = _estimator(arguments)
-    diagnosis = Diagnosis(arguments.remove_ici)
+    estimator = chosen_estimator(arguments)
+    diagnosis, report = Diagnosis(estimator.removes_ici), Report(arguments.frames)
     with stoppable(), torch.no_grad(), ExitStack() as stack:
-        reader = FrameReader(arguments.frames, options, stack)
-        for doubt in reader.doubts:
-            warn(doubt)
+        source = open_source(arguments.frames, options, stack)
         # The picture is opened first so that it is the last to appear, once the results are safe.
         image = stack.enter_context(atomic_path(arguments.plot)) if arguments.plot else None
         writers = [stack.enter_context(result_writer(path)) for path in arguments.out]
-        report = Report(arguments.frames, len(reader))
-        with progress_bar(len(reader), arguments.quiet) as bar:
-            for frames in reader.chunks():
-                shown = not report.done and (image or not arguments.quiet)
-                truth = _truth(reader, frames) if shown else None
-                with naming(arguments.frames):
-                    estimate = estimator(frames)
-                for write in writers:
-                    write(estimate)
-                if image and (not estimate.empty.all() or report.done + len(frames) == len(reader)):
-                    _draw(image, Path(arguments.frames).name, report.done, frames, estimate, truth)
-                    image = None
-                diagnosis.add(frames, estimate)
-                report.add(frames, estimate, truth)
-                bar.update(len(frames))
+        pictured = None
+        for batch, reception in stack.enter_context(closing(received(source, estimator, arguments))):
+            frames, estimate = batch.frames, reception.estimate
+            wanted = not report.done and (image or not arguments.quiet)
+            truth = _truth(arguments.frames, options, frames) if wanted else None
+            for write in writers:
+                write(estimate)
+            if image and (pictured is None or pictured[2].empty.all()):
+                pictured = report.done, frames, estimate, truth
+            diagnosis.add(frames, estimate)
+            report.add(frames, estimate, truth)
+        if image and pictured:
+            _draw(image, Path(arguments.frames).name, *pictured)
     if not arguments.quiet:
         print(report.text())
         for path in filter(None, [*arguments.out, arguments.plot]):
@@ -61,42 +55,14 @@ def infer_file(arguments: argparse.Namespace, options: Options) -> None:
         warn(f"{arguments.frames}: {warning}")
 
 
-def _estimator(arguments: argparse.Namespace) -> Callable[[Frames], Estimate]:
-    """The chosen estimator on the chosen device, taking and returning tensors on the CPU."""
-    device = _device(arguments.device)
-    estimator = make_estimator(
-        arguments.method,
-        checkpoint=arguments.checkpoint,
-        layers=arguments.layers,
-        offsets=arguments.offsets,
-        remove_ici=arguments.remove_ici,
-    )
-    if isinstance(estimator, Receiver):
-        estimator.to(device)
-        estimator.max_paths = arguments.max_paths or estimator.max_paths
-    if arguments.max_paths and not (isinstance(estimator, Receiver) and arguments.max_paths <= MAX_PATHS):
-        raise InputError(f"max_paths: expected at most {MAX_PATHS}, and only with a VB receiver")
-    return lambda frames: estimator(frames.to(device)).map(torch.Tensor.cpu)
-
-
-def _device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-        torch.ones(1, dtype=torch.complex128, device=device).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).split(". ")[0].splitlines()[0][:120]
-        raise InputError(
-            f"device: expected cpu, or a GPU with double precision such as cuda:0, got {name!r} ({reason})"
-        ) from error
-    return device
-
-
-def _truth(reader: FrameReader, frames: Frames) -> Truth | None:
-    """The truth of the first chunk, to show beside its estimates. A faulty one does not stop the work."""
-    if not has_truth(reader):
+def _truth(path: str, options: Options, frames: Frames) -> Truth | None:
+    """The truth of the first batch, to show beside its estimates. A faulty one does not stop the work."""
+    if is_recording(path, options):
         return None
     try:
-        return first_truth(reader, frames)
+        with ExitStack() as stack:
+            reader = FrameReader(path, options, stack)
+            return first_truth(reader, frames) if has_truth(reader) else None
     except InputError as error:
         warn(f"the truth is not shown: {error}")
         return None

@@ -45,27 +45,29 @@ class _Spread:
 class Report:
     """Takes estimates chunk by chunk. It shows the first frame that is not empty, and sums up the rest."""
 
-    def __init__(self, name: str, total: int) -> None:
+    def __init__(self, name: str) -> None:
         self.done = 0
-        self._name, self._total, self._heading = name, total, ""
+        self._name, self._heading, self._shown = name, "", 0
         self._detail: list[str] = []
         self._spreads = {key: _Spread() for key in _SUMMARY}
 
     def add(self, frames: Frames, estimate: Estimate, truth: Truth | None) -> None:
-        self._heading = f"{self._name}: {_describe(frames, self._total)}"
+        self._heading = f"{self._name}: {_describe(frames, self.done + len(frames))}"
         if not self._detail and not estimate.empty.all():
             index = int(estimate.empty.int().argmin())
             one = slice(index, index + 1)
-            self._detail = [""] + [f"Frame {self.done + index}"] * (self._total > 1)
-            self._detail += _offsets(frames[one], estimate[one], truth and truth[one])
+            self._shown = self.done + index
+            self._detail = _offsets(frames[one], estimate[one], truth and truth[one])
             self._detail += ["", *_paths(frames[one], estimate[one], truth and truth[one])]
         for key, spread in self._spreads.items():
             spread.add(getattr(estimate, key)[~estimate.empty])
         self.done += len(frames)
 
     def text(self) -> str:
-        lines = [self._heading, *self._detail]
-        if self._total > 1 and self._detail:
+        lines = [self._heading]
+        if self._detail:
+            lines += ["", *[f"Frame {self._shown}"] * (self.done > 1), *self._detail]
+        if self.done > 1 and self._detail:
             rows = [["All frames", "", "least", "mean", "most"]]
             for key, (label, unit, factor, decimals) in _SUMMARY.items():
                 if (spread := self._spreads[key]).count:

@@ -24,16 +24,17 @@ def whole_number(least: int) -> Callable[[str], int]:
     return parse
 
 
-def progress_bar(frames: int, quiet: bool) -> tqdm:
+def progress_bar(total: int, quiet: bool, unit: str = "frame") -> tqdm:
     """A bar on standard error that only appears if the work turns out to be long."""
     live = sys.stderr.isatty()
     return tqdm(
-        total=frames,
-        unit="frame",
+        total=total,
+        unit=unit,
+        unit_scale=unit in ("sample", "byte"),
         delay=PATIENCE,
         mininterval=0.1 if live else PATIENCE,
         leave=not live,
-        disable=quiet or frames == 1,
+        disable=quiet or total == 1,
     )
 
 

@@ -17,6 +17,7 @@ from unfolded_vb.io.hdf5 import dotted
 from unfolded_vb.io.layout import PER_FRAME, in_standard_order, place
 from unfolded_vb.io.limits import MAX_SETTING_ELEMENTS, check_grid, frames_per_chunk
 from unfolded_vb.io.options import FRAME_KEYS, Options, Reference, replaced
+from unfolded_vb.io.source import Batch, Source
 from unfolded_vb.io.stored import Stored
 from unfolded_vb.io.unsupported import UnsupportedKeys, unsupported
 from unfolded_vb.ofdm.checks import as_tensor, checked_geometry, real_numbers
@@ -62,6 +63,15 @@ class FrameReader:
 
     def __len__(self) -> int:
         return self.shape[0]
+
+    def source(self) -> Source:
+        def batches() -> Iterator[Batch]:
+            done = 0
+            for frames in self.chunks():
+                done += len(frames)
+                yield Batch(frames, done)
+
+        return Source(batches(), len(self), "frame", self.doubts)
 
     def chunks(self, size: int | None = None, dtype: torch.dtype | None = None) -> Iterator[Frames]:
         """The frames, `size` at a time. Without a `dtype`, complex64 where that can hold the values."""

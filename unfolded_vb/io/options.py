@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from unfolded_vb.errors import InputError
+from unfolded_vb.io.formats import RECORDING_OPTIONS
 from unfolded_vb.io.unsupported import UNSUPPORTED_KEYS, unsupported
 from unfolded_vb.io.yaml_file import check_filled, read_yaml, unquoted
 from unfolded_vb.ofdm.modulations import MODULATION_CHOICES, modulation_name
@@ -65,6 +66,7 @@ class Options:
     fft_order: bool = False
     vertical_first: bool = False
     values: Mapping[str, np.ndarray | Reference] = field(default_factory=dict)  # override the file's keys
+    recording: Mapping[str, Any] = field(default_factory=dict)  # those of RECORDING_OPTIONS that are given
 
     @classmethod
     def parse(cls, config: str | os.PathLike[str] | None, given: Mapping[str, Any]) -> "Options":
@@ -82,12 +84,14 @@ class Options:
             name: value for name, value in settings.items() if not replaced(name, overrides)
         } | overrides
         values = {key: settings.pop(key) for key in VALUE_KEYS if key in settings}
-        return cls(**settings, values=values)
+        recording = {key: settings.pop(key) for key in RECORDING_OPTIONS if key in settings}
+        return cls(**settings, values=values, recording=recording)
 
     @property
     def files(self) -> list[Path]:
         """The other files that are read."""
-        return [value.path for value in self.values.values() if isinstance(value, Reference)]
+        named = [value.path for value in self.values.values() if isinstance(value, Reference)]
+        return named + [value for value in self.recording.values() if isinstance(value, Path)]
 
 
 def replaced(key: str, overrides: Mapping[str, Any]) -> bool:
@@ -96,7 +100,7 @@ def replaced(key: str, overrides: Mapping[str, Any]) -> bool:
 
 
 def _checked(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    known = ["names", "axes", *SWITCHES, *VALUE_KEYS]
+    known = ["names", "axes", *SWITCHES, *VALUE_KEYS, *RECORDING_OPTIONS]
     checked: dict[str, Any] = {}
     for name, value in settings.items():
         if name in UNSUPPORTED_KEYS:
@@ -115,6 +119,10 @@ def _checked(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             if not isinstance(value, int | np.bool_) or value not in (0, 1):
                 raise InputError(f"{name}: expected true or false, got {value!r}")
             checked[name] = bool(value)
+        elif name == "waveform" and value != "wifi":
+            checked[name] = folder / os.path.expanduser(str(value))
+        elif name in RECORDING_OPTIONS:
+            checked[name] = str(value) if name == "format" else value
         elif name == "modulation":
             checked[name] = np.array(value if str(value) == "custom" else modulation_name(value))
         else:

@@ -1,0 +1,113 @@
+"""IQ samples that stay in their files, and are read a stretch at a time."""
+
+import os
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, TYPE_CHECKING
+
+import numpy as np
+
+from unfolded_vb.errors import InputError
+from unfolded_vb.io.stored import reading
+
+if TYPE_CHECKING:
+    from unfolded_vb.io.recording import Recording
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Interleaved samples [sample, channel, I and Q] in one open file."""
+
+    file: IO[bytes]
+    component: np.dtype
+    channels: int
+    length: int
+    runs: tuple[tuple[int, int], ...] = ((0, 0),)  # the first sample and byte of each unbroken stretch
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """[sample, channel]. Integers are scaled to a full scale of 1."""
+        size, parts = 2 * self.channels * self.component.itemsize, []
+        for (first, byte), (end, _) in zip(self.runs, [*self.runs[1:], (self.length, 0)], strict=True):
+            if (low := max(start, first)) < (high := min(stop, end)):
+                self.file.seek(byte + (low - first) * size)
+                parts.append(self.file.read((high - low) * size))
+        with np.errstate(all="ignore"):  # a file of another format holds anything
+            values = np.frombuffer(b"".join(parts), self.component).astype(np.float32)
+        if self.component.kind != "f":
+            half = 2.0 ** (8 * self.component.itemsize - 1)
+            values = (values - (half - 0.5) * (self.component.kind == "u")) / half
+        return values.view(np.complex64).reshape(-1, self.channels)
+
+
+@dataclass(frozen=True)
+class Capture:
+    """From sample `start` on, the radio was tuned to `frequency`. That sample was taken at `time`, in s."""
+
+    start: int
+    time: float
+    frequency: float
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The samples of all antennas. `len` counts those of one."""
+
+    path: Path
+    datasets: Sequence[Dataset]
+    rate: float
+    captures: Sequence[Capture]
+
+    def __len__(self) -> int:
+        return min(dataset.length for dataset in self.datasets)
+
+    @property
+    def num_antennas(self) -> int:
+        return sum(dataset.channels for dataset in self.datasets)
+
+    def read(self, start: int, count: int) -> np.ndarray:
+        """[count, antenna] in complex64, with zeros before the first sample and after the last."""
+        values = np.zeros((count, self.num_antennas), np.complex64)
+        low, high = max(start, 0), min(start + count, len(self))
+        if low < high:
+            with reading(str(self.path)):
+                values[low - start : high - start] = np.hstack([x.read(low, high) for x in self.datasets])
+        return values
+
+    def carrier_frequency(self, sample: int = 0) -> float:
+        """What 0 Hz of the samples stands for."""
+        return self._capture(sample).frequency
+
+    def time(self, sample: float) -> float:
+        """Seconds since the first sample, the gaps between captures included."""
+        capture = self._capture(sample)
+        return capture.time + (sample - capture.start) / self.rate
+
+    def _capture(self, sample: float) -> Capture:
+        return self.captures[max(bisect_right(self.captures, sample, key=lambda x: x.start) - 1, 0)]
+
+
+def open_ci16(recording: "Recording", usual_rate: float | None) -> Samples:
+    return _open_raw(recording, usual_rate, np.dtype("<i2"))
+
+
+def open_cf32(recording: "Recording", usual_rate: float | None) -> Samples:
+    return _open_raw(recording, usual_rate, np.dtype("<f4"))
+
+
+def whole_samples(recording: "Recording", size: int, sample_bytes: int) -> int:
+    """How many samples `size` bytes hold."""
+    count, rest = divmod(max(size, 0), sample_bytes)
+    if not count:
+        raise InputError("expected samples, but it holds none")
+    if rest:
+        recording.doubt(f"it ends within a sample, so it may be cut short. Its {count:,} whole ones are read")
+    return count
+
+
+def _open_raw(recording: "Recording", usual_rate: float | None, component: np.dtype) -> Samples:
+    file, channels = recording.open(), recording.count("num_channels", 1)
+    length = whole_samples(recording, os.fstat(file.fileno()).st_size, 2 * channels * component.itemsize)
+    rate, capture = recording.sample_rate(usual_rate), Capture(0, 0.0, recording.carrier_frequency())
+    return Samples(recording.path, [Dataset(file, component, channels, length)], rate, [capture])

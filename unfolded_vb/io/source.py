@@ -1,0 +1,72 @@
+"""What every input gives a command, be it a frame file, a CSI log or samples: frames, a batch at a time."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.sensing.estimate import Estimate
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """What a waveform's decoder makes of an estimate. Frames with streams give each a stream axis."""
+
+    crc_ok: Tensor  # [frame, stream?]
+    payloads: Sequence[bytes]  # one for each entry of `crc_ok`, in its order
+    llr: Tensor | None = None  # in place of the estimate's, where the bits do not lie on the subcarriers
+
+
+@dataclass(frozen=True)
+class Reception:
+    """A batch's estimate, with `crc_ok` and the `payloads` if its waveform has a decoder."""
+
+    estimate: Estimate
+    payloads: Sequence[bytes] | None = None
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive frames of one shape and modulation. The next batch may have others.
+
+    Attributes:
+        position: how much of the input is read once these frames are, in the source's unit.
+        facts: numbers [frame, stream?] that results hold under these names, such as a packet's MCS.
+        decode: from LLRs to bits. It is sent to other processes, so it must pickle.
+    """
+
+    frames: Frames
+    position: int
+    facts: Mapping[str, np.ndarray] = field(default_factory=dict)
+    decode: Callable[[Estimate], Decoded] | None = None
+
+    def receive(self, receiver: Callable[[Frames], Estimate]) -> Reception:
+        """Run `receiver` on the frames, and the decoder on its LLRs."""
+        with torch.no_grad():
+            return self.decoded(receiver(self.frames))
+
+    def decoded(self, estimate: Estimate) -> Reception:
+        if self.decode is None:
+            return Reception(estimate)
+        decoded = self.decode(estimate)
+        llr = estimate.llr if decoded.llr is None else decoded.llr
+        return Reception(replace(estimate, crc_ok=decoded.crc_ok, llr=llr), decoded.payloads)
+
+
+@dataclass(frozen=True)
+class Source:
+    """An open input.
+
+    Attributes:
+        batches: at least one, in the order of time. If there is no frame, it raises an InputError.
+        total: the input's length, in `unit`s: frames, samples, packets or bytes.
+        doubts: warnings about the input. The list may grow while the batches are read.
+    """
+
+    batches: Iterator[Batch]
+    total: int
+    unit: str
+    doubts: list[str]

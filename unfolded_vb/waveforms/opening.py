@@ -1,0 +1,67 @@
+"""Open any input as a `Source`: choose the reader of its format, and the waveform."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from unfolded_vb.errors import InputError
+from unfolded_vb.io.array_file import naming
+from unfolded_vb.io.formats import LOG_FORMATS, format_of
+from unfolded_vb.io.frame_reader import FrameReader
+from unfolded_vb.io.options import Options
+from unfolded_vb.io.recording import Recording, imported
+from unfolded_vb.io.source import Batch, Source
+from unfolded_vb.io.yaml_file import read_yaml
+
+# The `kind` of a waveform's YAML file: "module:function". The function takes the file's other settings and
+# its folder, checks them, and returns a function from a `Recording` to a `Source`.
+WAVEFORMS: dict[str, str] = {}
+
+
+def is_recording(path: str | os.PathLike[str], options: Options) -> bool:
+    """False for a frame file."""
+    return bool(options.recording) or format_of(path, None) is not None
+
+
+def open_source(path: str | os.PathLike[str], options: Options, stack: ExitStack) -> Source:
+    """A frame file or a recording, which stays open as long as `stack`."""
+    if not is_recording(path, options):
+        return FrameReader(path, options, stack).source()
+    waveform = options.recording.get("waveform")
+    demodulate = None if waveform is None else load_waveform(waveform)
+    with naming(path):
+        recording = Recording(path, options, stack)
+        if recording.format in LOG_FORMATS:
+            if demodulate is not None:
+                raise InputError(f"waveform: expected none, since {recording.format} logs hold no samples")
+            source = imported(LOG_FORMATS[recording.format])(recording)
+        elif demodulate is None:
+            raise InputError(
+                "waveform: missing; say what the samples hold with --waveform wifi or a YAML file"
+            )
+        else:
+            source = demodulate(recording)
+    return replace(source, batches=_named(path, source.batches))
+
+
+def load_waveform(name: str | os.PathLike[str]) -> Any:
+    """The waveform that `wifi`, or a YAML file, stands for."""
+    if name in WAVEFORMS:
+        settings, folder = {"kind": name}, Path()
+    elif not os.path.exists(name):
+        raise InputError(f"waveform: expected wifi or a YAML file, got {os.fspath(name)!r}, which is neither")
+    else:
+        settings, folder = read_yaml(name), Path(name).parent
+    with naming(name):
+        kind = settings.pop("kind", None)
+        if not isinstance(kind, str) or kind not in WAVEFORMS:
+            raise InputError(f"kind: expected one of {', '.join(WAVEFORMS)}, got {kind!r}")
+        return imported(WAVEFORMS[kind])(settings, folder)
+
+
+def _named(path: str | os.PathLike[str], batches: Iterator[Batch]) -> Iterator[Batch]:
+    with naming(path):
+        yield from batches
