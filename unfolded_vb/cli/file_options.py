@@ -1,6 +1,7 @@
 """The flags that describe a frame file, for every command that reads one."""
 
 import argparse
+from typing import Any
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.formats import RECORDING_OPTIONS
@@ -39,8 +40,13 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
 
 
 def file_options(arguments: argparse.Namespace) -> Options:
+    return Options.parse(arguments.config, given_options(arguments))
+
+
+def given_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags as options of `load_frames`, with None for those that are not given."""
     given = {key: vars(arguments).get(key) for key in ("axes", *SWITCHES, *VALUE_KEYS, *RECORDING_OPTIONS)}
-    return Options.parse(arguments.config, given | {"names": _names(arguments.name)})
+    return given | {"names": _names(arguments.name)}
 
 
 def _names(pairs: list[str]) -> dict[str, str]:
