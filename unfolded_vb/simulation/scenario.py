@@ -86,6 +86,16 @@ class Scenario:
     transmitter: tuple[int, ...] | None = None  # of each stream; by default all differ
     cdm_size: int = 1  # so many streams in a row share a comb of pilots, under orthogonal cover codes
 
+    # With either of these two, Doppler shifts follow from the motion, and not from `max_doppler`.
+    frame_interval: float | None = None  # the frames are a sequence of one scene and radio, this far apart
+    ue_speed: float = 0.0  # level, in any direction
+    target_speed: Range = (2.0, 20.0)  # of the moving scatterers, in any direction
+    turn_rate: float = 0.0  # rad/s: targets turn about the vertical ...
+    turn_time: float = 0.0  # ... from this time on
+    crossing_time: float | None = None  # all targets pass through one point then
+    target_birth: Range = (0.0, 0.0)
+    target_lifetime: Range | None = None  # for ever
+
     def __post_init__(self) -> None:
         if isinstance(self.modulation, list | tuple):
             object.__setattr__(self, "modulation", ",".join(map(str, self.modulation)))
@@ -119,7 +129,12 @@ class Scenario:
                 f"pilot_spacing: expected room for {self.num_combs} combs of pilots, got "
                 f"{self.pilot_spacing} on {self.num_subcarriers} subcarriers. See also cdm_size"
             )
-        _ = self.true_geometry  # checks the units
+        geometry = self.true_geometry  # checks the units
+        duration = self.num_symbols * geometry.symbol_duration
+        if self.frame_interval is not None and self.frame_interval < 0.99 * duration:
+            raise InputError(
+                f"frame_interval: expected at least a frame's {duration:.3g} s, got {self.frame_interval:g}"
+            )
 
     @classmethod
     def from_mapping(cls, settings: Mapping[str, Any]) -> "Scenario":

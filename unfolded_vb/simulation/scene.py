@@ -27,6 +27,8 @@ class Scene:
     ue_position: Tensor  # [3]; the array is at the origin
     timing_offset: float
     cfo: float
+    moving: Tensor
+    ue_velocity: Tensor | None = None
 
     @classmethod
     def draw(cls, scenario: Scenario, rng: np.random.Generator) -> "Scene":
@@ -52,15 +54,26 @@ class Scene:
         columns = (x[order] for x in (az, el, tau, nu, position))
         azimuths, elevations, delays, dopplers, positions = columns
         return cls(
-            torch.from_numpy(gain), azimuths, elevations, delays, dopplers, positions, ue, timing_offset, cfo
+            torch.from_numpy(gain),
+            azimuths,
+            elevations,
+            delays,
+            dopplers,
+            positions,
+            ue,
+            timing_offset,
+            cfo,
+            dopplers != 0,
         )
 
     def own_gains(self, count: int, rng: np.random.Generator) -> Tensor:
-        """[path, count]: `gain`, then the gains of further layers and polarisations, each of unit power."""
+        """[path, count]: `gain`, then the gains of further layers and polarisations, all of equal power."""
         shape = (len(self.gain), count - 1)
         size = 10 ** (rng.uniform(-OWN_GAIN_DB, OWN_GAIN_DB, shape) / 20)
-        others = self.gain[:, None] * torch.from_numpy(size * np.exp(2j * np.pi * rng.random(shape)))
-        return torch.cat([self.gain[:, None], others / others.norm(dim=0)], 1)
+        factors = torch.from_numpy(size * np.exp(2j * np.pi * rng.random(shape)))
+        others = self.gain[:, None] * factors
+        others = others * self.gain.norm() / others.norm(dim=0).clamp_min(1e-300)
+        return torch.cat([self.gain[:, None], others], 1)
 
     def rays(self, scenario: Scenario, rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """Each scatterer spread into a cluster.

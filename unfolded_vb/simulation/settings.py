@@ -22,6 +22,8 @@ _SIGNED = (
     "clipping_db",
     "antenna_positions",
     "antenna_polarisation",
+    "turn_rate",
+    "target_birth",
 )
 _POSITIVE = (
     "num_subcarriers",
@@ -33,7 +35,16 @@ _POSITIVE = (
     "ue_distance",
     "cdm_size",
 )
-_RANGES = ("filter_cycles", "path_power_db", "excess_delay", "timing_offset", "cfo")
+_RANGES = (
+    "filter_cycles",
+    "path_power_db",
+    "excess_delay",
+    "timing_offset",
+    "cfo",
+    "target_speed",
+    "target_birth",
+    "target_lifetime",
+)
 
 
 def check_range(name: str, value: Any) -> None:

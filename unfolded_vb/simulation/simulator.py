@@ -1,6 +1,7 @@
 """Simulate frames, each from a random stream of its own."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,16 +12,18 @@ from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames, pi_2_turn
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.modulations import PI_2_BPSK
-from unfolded_vb.ofdm.tensors import pad_to, phasor
+from unfolded_vb.ofdm.tensors import pad_to, phasor, times
 from unfolded_vb.simulation.channel import array_phase, ray_channel
 from unfolded_vb.simulation.disturbances import clipped, interference, noise_amplitudes
 from unfolded_vb.simulation.impairments import symbol_offsets, through_time_domain
+from unfolded_vb.simulation.motion import moved, with_new_offsets
 from unfolded_vb.simulation.radio import radio_responses
 from unfolded_vb.simulation.scenario import Scenario
 from unfolded_vb.simulation.scene import Scene
 from unfolded_vb.simulation.truth import Truth
 
-SCENE_KEYS = ("timing_offset", "cfo", "azimuth", "elevation", "delay", "doppler", "position", "ue_position")
+PATH_KEYS = ("azimuth", "elevation", "delay", "doppler", "moving", "position")
+SCENE_KEYS = ("timing_offset", "cfo", "ue_position", "ue_velocity")
 
 
 def simulate(
@@ -34,7 +37,8 @@ def simulate(
     """Frames `first` to `first + frames - 1` of the stream that `seed` names, and their truth.
 
     A frame depends only on the scenario, the seed and its number, so a stream can be made in any pieces.
-    Scenarios that differ only in SNR or modulation share their scenes and their noise.
+    Scenarios that differ only in SNR or modulation share their scenes and their noise. With a
+    `frame_interval`, the seed names one scene, and the frames follow it through time.
 
     >>> frames, truth = simulate(Scenario(num_subcarriers=64, array_shape=(2, 2)), frames=3, seed=1)
     >>> frames.y.shape, truth.delay.shape
@@ -47,9 +51,11 @@ def simulate(
     if min(*key, first) < 0:
         raise InputError(f"seed: expected whole numbers from 0 up, got {seed} from frame {first}")
     geometry = scenario.true_geometry
-    # The key's length goes in, because NumPy gives [1] and [1, 0] the same stream.
-    streams = (np.random.SeedSequence([len(key), *key], spawn_key=(first + i,)) for i in range(frames))
-    parts = [_frame(scenario, geometry, stream, dtype) for stream in streams]
+    key = [len(key), *key]  # with its length, because NumPy gives [1] and [1, 0] the same stream
+    numbers, interval = range(first, first + frames), scenario.frame_interval
+    if interval and scenario.radio_seed is None:
+        scenario = replace(scenario, radio_seed=int(np.random.SeedSequence(key).generate_state(1)[0]))
+    parts = [_frame(scenario, geometry, key, number, dtype) for number in numbers]
     batch = {name: torch.stack([part.pop(name) for part in parts]) for name in list(parts[0])}
     received = Frames(
         batch.pop("y"),
@@ -59,6 +65,8 @@ def simulate(
         carrier_frequency=geometry.carrier_frequency,
         symbol_times=geometry.symbol_times,
         ue_position=batch.pop("ue_position"),
+        ue_velocity=batch.pop("ue_velocity", None),
+        frame_times=[number * interval for number in numbers] if interval else None,
         num_streams=scenario.num_streams,
         transmitter=scenario.transmitter,
         **({} if scenario.unknown_array else scenario.array_keys),
@@ -67,16 +75,24 @@ def simulate(
 
 
 def _frame(
-    scenario: Scenario, geometry: Geometry, stream: np.random.SeedSequence, dtype: torch.dtype
+    scenario: Scenario, geometry: Geometry, key: list[int], number: int, dtype: torch.dtype
 ) -> dict[str, Tensor]:
-    scene_rng, pilot_rng, data_rng, noise_rng, radio_rng = map(np.random.default_rng, stream.spawn(5))
+    streams = np.random.SeedSequence(key, spawn_key=(number,)).spawn(5)
+    own_rng, pilot_rng, data_rng, noise_rng, radio_rng = map(np.random.default_rng, streams)
+    scene_rng = np.random.default_rng(key) if scenario.frame_interval else own_rng
     sent = _sent(scenario, pilot_rng, data_rng, dtype)
     links: list[dict[str, Tensor]] = [{} for _ in sent]
     arrivals = []
     for transmitter, response in enumerate(radio_responses(scenario, radio_rng)):
         own = [i for i, label in enumerate(scenario.transmitters) if label == transmitter]
         scene = Scene.draw(scenario, scene_rng)
-        for i, link in zip(own, _links(scenario, geometry, scene, len(own), scene_rng, dtype), strict=True):
+        if scenario.frame_interval or scenario.ue_speed:
+            scene = moved(scene, scenario, number * (scenario.frame_interval or 0), scene_rng)
+            scene = with_new_offsets(scene, scenario, own_rng)
+        layers = list(_links(scenario, geometry, scene, len(own), scene_rng, dtype))
+        if scenario.timing_jitter or scenario.random_phase:
+            response = times(symbol_offsets(scenario, own_rng)[..., None], response)
+        for i, link in zip(own, layers, strict=True):
             if response is not None:
                 link["channel"] *= response.to(dtype)
             links[i] = link | sent[i]
@@ -135,20 +151,21 @@ def _links(
     groups = int(group.max()) + 1
     path, share, (delay, doppler, azimuth, elevation) = scene.rays(scenario, rng)
     phase = array_phase(geometry, azimuth, elevation)
-    jitter = symbol_offsets(scenario, rng) if scenario.timing_jitter or scenario.random_phase else None
-    shared = {
-        "num_paths": torch.tensor(len(scene.gain)),
-        "velocity": scene.doppler * geometry.wavelength,
-        "moving": scene.doppler != 0,
-        **{key: torch.as_tensor(getattr(scene, key), dtype=torch.float64) for key in SCENE_KEYS},
+    present = scene.gain != 0
+    values = {key: value for key in SCENE_KEYS if (value := getattr(scene, key)) is not None}
+    shared = {key: torch.as_tensor(value, dtype=torch.float64) for key, value in values.items()}
+    paths = {key: getattr(scene, key) for key in PATH_KEYS} | {
+        "velocity": scene.doppler * geometry.wavelength
     }
     for gains in scene.own_gains(layers * groups, rng).split(groups, 1):
         at_antennas = gains[:, group]
         rays = at_antennas[path] * share[:, None]
         channel = ray_channel(geometry, rays, delay, doppler, phase, scenario.beam_squint, dtype)
-        if jitter is not None:
-            channel *= jitter.to(dtype)[..., None]
         if scenario.unknown_array:
             gains = at_antennas * phasor(array_phase(geometry, scene.azimuth, scene.elevation))
-        by_group = {"group_gain": gains} if gains.shape[1] > 1 else {}
-        yield shared | by_group | {"channel": channel, "gain": gains[:, 0]}
+        paths |= {"gain": gains[:, 0]} | ({"group_gain": gains} if gains.shape[1] > 1 else {})
+        listed = {
+            key: pad_to(x[present], len(x), False if key == "moving" else torch.nan, 0)
+            for key, x in paths.items()
+        }
+        yield shared | listed | {"channel": channel, "num_paths": present.sum()}
