@@ -22,13 +22,14 @@ import torch
 
 from benchmarks.tables import header, row
 from unfolded_vb import Frames, Receiver, Scenario, simulate
+from unfolded_vb.evaluation.summary import paired_interval
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.receiver import chunks
 from unfolded_vb.io.atomic import atomic_path
 from unfolded_vb.ofdm.tensors import squared_norm
 from unfolded_vb.training.losses import bit_cross_entropy
 
-BATCH, RESAMPLES = 4, 4000
+BATCH = 4
 NMSE, CROSS_ENTROPY = range(2)
 HARD = (("qpsk", -20), ("qpsk", -15), ("16qam", -10), ("64qam", 0))
 
@@ -68,7 +69,9 @@ def by_depth(receiver: Receiver, frames: Frames, channel: torch.Tensor, truth) -
             error = expectations.channel(q, obs, unit=obs.unit).flatten(1).sub_(true)
             nmse = (squared_norm(error) / squared_norm(true)).double()
             bits = (
-                torch.full_like(nmse, torch.nan) if truth is None else bit_cross_entropy(q, obs, truth[rows])
+                torch.full_like(nmse, torch.nan)
+                if truth is None
+                else bit_cross_entropy(q, obs, truth[rows], chunk)
             )
             layers.append(torch.stack([nmse, bits], 1))
         parts.append(torch.stack(layers, 1))
@@ -105,10 +108,13 @@ def decibels(values: np.ndarray) -> np.ndarray:
 def difference(ours: np.ndarray, theirs: np.ndarray, statistic: Callable = decibels) -> np.ndarray:
     """The difference in `statistic` of [case?, frame] values, averaged over the cases, and its interval."""
     ours, theirs = np.atleast_2d(ours, theirs)
-    # Cases share their scenes, so one draw of frames serves them all.
-    draws = np.random.default_rng(0).integers(ours.shape[1], size=(RESAMPLES, ours.shape[1]))
-    resampled = (statistic(ours[:, draws]) - statistic(theirs[:, draws])).mean(0)
-    return np.array([(statistic(ours) - statistic(theirs)).mean(), *np.percentile(resampled, [2.5, 97.5])])
+
+    def gap(frames: np.ndarray, axis: int = -1) -> np.ndarray:
+        # Cases share their scenes, so one draw of frames serves them all.
+        return (statistic(ours[:, frames.astype(int)]) - statistic(theirs[:, frames.astype(int)])).mean(0)
+
+    frames = np.arange(ours.shape[1])
+    return np.array([gap(frames), *paired_interval(gap, frames)])
 
 
 def interval(values: np.ndarray) -> str:

@@ -3,8 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from unfolded_vb import Scenario, save_frames, simulate
 from unfolded_vb.cli.main import main
 from unfolded_vb.io.yaml_file import read_yaml
 
@@ -61,6 +63,33 @@ def test_a_users_file_plugs_in_and_the_written_settings_repeat_the_run(tmp_path,
     assert printed[1:3] == [["modulation", "qpsk", "16qam"], ["mine.py:nothing", "0.0", "0.0"]]
 
 
+def test_a_file_of_another_layout_is_scored_and_paths_start_at_the_yaml_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("unfolded_vb.evaluation.sweep.draw_curves", lambda *_: None)
+    save_frames(
+        "plain.npz", *simulate(Scenario(32, 2, 1e6, array_shape=(4, 1), pilot_spacing=2, num_paths=1), 3)
+    )
+    arrays = dict(np.load("plain.npz"))
+    arrays |= {"data_mask": arrays["data_mask"].T} if "data_mask" in arrays else {}
+    Path("study").mkdir()
+    np.save("study/pilots.npy", arrays.pop("pilots").T)
+    np.savez("study/mine.npz", rx=arrays.pop("y").T, **arrays)
+    Path("study/mine.py").write_text("def raw(frames):\n    return {'channel': frames.y}\n")
+    Path("study/run.yaml").write_text(
+        "file: mine.npz\nfile_options: {pilots: pilots.npy}\nmethods: {raw: mine.py:raw}\nout: scores"
+    )
+    layout = "--name y=rx --axes antenna,symbol,subcarrier,frame"
+    assert main(f"evaluate --quiet --config study/run.yaml {layout}".split()) == 0
+    assert main(["evaluate", "--quiet", "--file=plain.npz", "--method=study/mine.py:raw", "--out=plain"]) == 0
+    monkeypatch.chdir("plain")
+    assert main(["evaluate", "--quiet", "--config=../study/scores/settings-used.yaml", "--out=again"]) == 0
+    means = [
+        [x["mean"] for x in table(Path(folder, "results.csv"))]
+        for folder in (".", "../study/scores", "again")
+    ]
+    assert means[0] == means[1] == means[2]
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -71,6 +100,7 @@ def test_a_users_file_plugs_in_and_the_written_settings_repeat_the_run(tmp_path,
         ("--config flat.yaml", "flat.yaml: num_paths: expected one of"),
         ("--checkpoint missing.ckpt", "missing.ckpt"),
         ("--file missing.npz", "missing.npz"),
+        ("--modulation 16qam", "for a simulation, use --set"),
         ("--out flat.yaml", "cannot be written"),
     ],
 )

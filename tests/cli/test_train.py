@@ -1,4 +1,7 @@
+import contextlib
+import multiprocessing
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -8,10 +11,13 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from unfolded_vb import Receiver
+from unfolded_vb import Receiver, Scenario, save_frames, simulate
 from unfolded_vb.cli.main import main
+from unfolded_vb.training.data import FrameData
+from unfolded_vb.training.module import UnfoldedNetwork
 
 ROOT = Path(__file__).parents[2]
 SETTINGS = """\
@@ -24,15 +30,17 @@ data:
   held_out_batches: 1
 trainer: {max_epochs: 3, enable_progress_bar: false}
 """
-KILLER = """\
-import os, signal
-from lightning.pytorch import Callback
 
-class Killer(Callback):
+
+class Signal(Callback):
+    """Sends this process a signal in the step `at`, as a job scheduler or a user would."""
+
+    def __init__(self, name: str, at: int):
+        self.name, self.at = name, at
+
     def on_train_batch_end(self, trainer, *_):
-        if trainer.global_step == 3:
-            os.kill(os.getpid(), signal.SIGKILL)
-"""
+        if trainer.global_step == self.at:
+            os.kill(os.getpid(), getattr(signal, self.name))
 
 
 @pytest.fixture(scope="module")
@@ -51,12 +59,6 @@ def finished(config, tmp_path_factory):
 
 def train(*arguments):
     return main(["train", *map(str, arguments)])
-
-
-def script(*arguments, **environment):
-    command = [sys.executable, ROOT / "train.py", *arguments]
-    environment = os.environ | {"OMP_NUM_THREADS": "1"} | environment
-    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
 
 
 def weights(path):
@@ -82,20 +84,91 @@ def test_tensorboard_has_the_losses_the_untrained_receiver_and_the_learnt_values
     assert events.Scalars("damping_gain.b/layer_2")[-1].value == pytest.approx(float(learnt[1]))
 
 
-def test_a_killed_run_resumes_to_the_weights_of_one_that_was_not_killed(config, finished, tmp_path):
-    (tmp_path / "killer.py").write_text(KILLER)
-    folder = tmp_path / "run"
-    killer = "--trainer.callbacks=killer.Killer"
-    killed = script("-c", config, f"--trainer.default_root_dir={folder}", killer, PYTHONPATH=str(tmp_path))
-    assert killed.returncode == -signal.SIGKILL, killed.stderr
-    assert torch.load(folder / "last.ckpt", weights_only=True)["global_step"] == 2
+@pytest.fixture
+def signalled(config, tmp_path, monkeypatch):
+    def run(name, at, *flags):
+        with monkeypatch.context() as patch:
+            patch.setattr(UnfoldedNetwork, "configure_callbacks", lambda _: Signal(name, at))
+            return train("-c", config, "--trainer.default_root_dir", tmp_path / "run", *flags)
 
-    saved = yaml.safe_load((folder / "config.yaml").read_text())
-    saved["trainer"]["callbacks"] = None
-    (folder / "config.yaml").write_text(yaml.safe_dump(saved))
+    return run
+
+
+def test_a_killed_run_resumes_to_the_weights_of_one_that_was_not_killed(signalled, finished, tmp_path):
+    killed = multiprocessing.get_context("fork").Process(target=signalled, args=("SIGKILL", 3))
+    killed.start()
+    killed.join()
+    assert killed.exitcode == -signal.SIGKILL
+    folder = tmp_path / "run"
+    assert torch.load(folder / "last.ckpt", weights_only=True)["global_step"] == 2
     assert train("--ckpt_path", folder / "last.ckpt", "--data.workers", 1) == 0
     for name in ("last.ckpt", "receiver.ckpt"):
         assert torch.equal(weights(folder / name), weights(finished / name))
+
+
+def test_a_run_that_ctrl_c_stops_within_an_epoch_exits_130_and_resumes_at_the_next_batch(
+    signalled, finished, tmp_path
+):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    assert signalled("SIGINT", 4, "--trainer.val_check_interval=0.5") == 130
+    assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
+    assert torch.load(last := tmp_path / "run/last.ckpt", weights_only=True)["global_step"] == 3
+    assert train("--ckpt_path", last) == 0
+    assert torch.equal(weights(last), weights(finished / "last.ckpt"))
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_sigterm_exits_143_even_in_the_last_batch(signalled, tmp_path, step):
+    with pytest.raises(SystemExit, match="143"):
+        signalled("SIGTERM", step, "--trainer.max_epochs=1")
+    assert not (tmp_path / "run/receiver.ckpt").exists()
+
+
+@pytest.mark.parametrize("elsewhere", [False, True])
+def test_a_moved_run_takes_a_new_learning_rate_and_keeps_its_best_weights(finished, tmp_path, elsewhere):
+    moved = shutil.copytree(finished, tmp_path / "moved")
+    folder = tmp_path / "new" if elsewhere else moved
+    flags = ["--model.learning_rate=100", "--trainer.max_epochs=4"]
+    flags += [f"--trainer.default_root_dir={folder}"] if elsewhere else ["--config", moved / "config.yaml"]
+    assert train("--ckpt_path", moved / "last.ckpt", *flags) == 0
+    assert weights(folder / "last.ckpt").abs().max() > 3
+    for name in ("best.ckpt", "receiver.ckpt"):
+        assert torch.equal(weights(folder / name), weights(finished / "best.ckpt"))
+
+
+def test_a_result_that_is_worse_than_its_start_or_than_no_training_says_so(config, tmp_path, capsys):
+    flags = ["--model.learning_rate=3", "--model.start_from=default", "--trainer.max_epochs=1"]
+    assert train("-c", config, *flags, f"--trainer.default_root_dir={tmp_path}") == 0
+    warned = capsys.readouterr().err
+    assert "worse than the untrained receiver" in warned
+    assert "worse than the starting checkpoint" in warned
+
+
+def test_paths_start_at_their_yaml_file_or_at_home(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(home := tmp_path / "home"))
+    save_frames(
+        home / "settings/frames.npz", simulate(Scenario(16, 2, array_shape=(2, 1), num_paths=1), 3)[0]
+    )
+    torch.save(Receiver(layers=1).checkpoint(), home / "start.ckpt")
+    (home / "settings/mine.yaml").write_text(
+        "model: {layers: 1, start_from: ../start.ckpt}\ndata: {file: frames.npz, train_batches: 1}\n"
+        "trainer: {max_epochs: 1, default_root_dir: ~/run}"
+    )
+    assert train("--config", "home/settings/mine.yaml") == 0
+    assert {"config.yaml", "best.ckpt", "receiver.ckpt"} <= {path.name for path in (home / "run").iterdir()}
+    assert list(tmp_path.iterdir()) == [home]
+
+
+def test_flags_override_the_mix_and_the_scenario_of_a_config(tmp_path, capsys):
+    (config := tmp_path / "mix.yaml").write_text(
+        "data: {scenario: {snr_db: 1}, mix: [{snr_db: 2, num_symbols: 2, num_moving: 0}, {modulation: bpsk}]}"
+    )
+    with pytest.raises(SystemExit, match="0"):
+        train("-c", config, "--data.snr_db=7", "--data.scenario.num_symbols=3", "--print_config")
+    families = FrameData(**yaml.safe_load(capsys.readouterr().out)["data"]).streams[0].families
+    assert [(x.snr_db, x.scenario.num_symbols) for x in families] == [((7, 7), 3)] * 2
+    assert (families[0].scenario.num_moving, families[1].modulations) == (0, ("bpsk",))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface of Linux")
@@ -105,9 +178,20 @@ def test_two_processes_learn_what_one_does_from_both_their_batches(config, tmp_p
         port = probe.getsockname()[1]
     loopback = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "GLOO_SOCKET_IFNAME": "lo"}
     common = ["--config", config, "--trainer.max_epochs=2", "--trainer.default_root_dir"]
-    result = script(*common, tmp_path / "two", "--trainer.devices=2", "--trainer.strategy=ddp", **loopback)
-    assert result.returncode == 0, result.stderr
-    assert result.stdout.count("The trained receiver is") == 1
+    flags = [*common, tmp_path / "two", "--trainer.devices=2", "--trainer.strategy=ddp"]
+
+    def rank(number):  # as torchrun would start it, but without importing PyTorch again
+        os.environ.update(loopback, LOCAL_RANK=str(number))
+        with (tmp_path / "printed").open("a") as file, contextlib.redirect_stdout(file):
+            sys.exit(train(*flags))
+
+    ranks = [multiprocessing.get_context("fork").Process(target=rank, args=(n,), daemon=True) for n in (0, 1)]
+    for process in ranks:
+        process.start()
+    for process in ranks:
+        process.join(300)
+    assert [process.exitcode for process in ranks] == [0, 0]
+    assert (tmp_path / "printed").read_text().count("The trained receiver is") == 1
     assert (
         train(*common, tmp_path / "one", "--data.train_batches=4", "--trainer.accumulate_grad_batches=2") == 0
     )
@@ -195,7 +279,11 @@ def test_a_misspelt_key_in_a_config_is_named_with_its_file(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [([], "holds another run"), (["--ckpt_path=last", "--model.layers=3"], "layers: expected 2")],
+    [
+        ([], "holds another run"),
+        (["--ckpt_path=last", "--model.start_from=default"], "start_from: expected None"),
+        (["--ckpt_path=last", "--model.layers=3"], "layers: expected 2"),
+    ],
 )
 def test_another_run_does_not_touch_a_finished_one(config, finished, capsys, flags, message):
     before = {path.name: path.read_bytes() for path in finished.iterdir()}

@@ -1,15 +1,17 @@
 import csv
+import multiprocessing
 import os
-import subprocess
+import signal
 import sys
-import textwrap
 
 import pytest
 import torch
 
-from unfolded_vb import InputError, Scenario, simulate
+from unfolded_vb import InputError, Receiver, Scenario, simulate
 from unfolded_vb.baselines.sage import sage
+from unfolded_vb.evaluation import sweep
 from unfolded_vb.evaluation.metrics import channel_nmse
+from unfolded_vb.evaluation.scoring import run_job
 from unfolded_vb.evaluation.sweep import evaluate
 from unfolded_vb.io.frame_file import save_frames
 
@@ -56,24 +58,20 @@ def test_a_finished_sweep_takes_more_frames_values_and_methods(tmp_path, referen
     evaluate(tmp_path, **SWEEP | {"methods": methods, "values": [20], "frames": 3})
     calls.clear()
     rows = evaluate(tmp_path, **SWEEP | {"methods": methods | {"sage": None}})
-    assert calls == [1, 2, 2, 2]  # the check, two batches at 0 dB, and the short one at 20 dB in full
+    assert calls == [2, 2, 2, 2]  # the check, two batches at 0 dB, and the short one at 20 dB in full
     assert [row for row in untimed(rows) if row.method != "mine"] == reference
 
 
 def test_a_killed_sweep_resumes_past_a_torn_line(tmp_path, reference):
-    script = f"""
-        import os, signal
-        from unfolded_vb.evaluation import scoring, sweep
-        jobs = []
-        def run_job(job):
-            jobs.append(job)
-            if len(jobs) == 3:
-                os.kill(os.getpid(), signal.SIGKILL)
-            return scoring.run_job(job)
-        sweep.run_job = run_job
-        sweep.evaluate({str(tmp_path)!r}, **{SWEEP!r})
-    """
-    assert subprocess.run([sys.executable, "-c", textwrap.dedent(script)]).returncode == -9
+    def killed_in_the_third_job():
+        jobs = iter([run_job, run_job, lambda job: os.kill(os.getpid(), signal.SIGKILL)])
+        sweep.run_job = lambda job: next(jobs)(job)
+        evaluate(tmp_path, **SWEEP)
+
+    killed = multiprocessing.get_context("fork").Process(target=killed_in_the_third_job)
+    killed.start()
+    killed.join()
+    assert killed.exitcode == -signal.SIGKILL
     journal = tmp_path / "scores.jsonl"
     os.truncate(journal, journal.stat().st_size - 20)
     survived = journal.read_text()
@@ -108,6 +106,67 @@ def test_an_edited_estimator_is_refused_until_it_is_redone(tmp_path):
     assert [row.mean for row in untimed(rows) if row.method == "mine"] == [1, 1]
 
 
+@pytest.mark.parametrize("values", [[0, 20], [20, 0]])
+def test_an_estimator_that_changed_at_one_snr_alone_is_refused(tmp_path, values):
+    settings, noisy = (
+        SWEEP | {"values": values, "frames": 2},
+        simulate(Scenario(**SCENARIO, snr_db=0), 2)[0].y,
+    )
+    evaluate(tmp_path, **settings | {"methods": {"mine": lambda x: {"channel": 0 * x.y}}})
+    with pytest.raises(InputError, match="--redo mine"):
+        evaluate(tmp_path, **settings | {"methods": {"mine": lambda x: {"channel": x.y.equal(noisy) * x.y}}})
+
+
+def test_a_checkpoint_may_move_but_not_change_by_however_little(tmp_path):
+    receiver, settings = Receiver("pilot-vb", layers=1), SWEEP | {"values": [20], "frames": 1}
+    for folder in ("first", "moved"):
+        (path := tmp_path / folder / "mine.ckpt").parent.mkdir()
+        torch.save(receiver.checkpoint(), path)
+        evaluate(tmp_path, **settings | {"methods": {"mine": {"checkpoint": path}}})
+    receiver.layers[0].tuning.temperature.data += 1e-6
+    torch.save(receiver.checkpoint(), path)
+    with pytest.raises(InputError, match="--redo mine"):
+        evaluate(tmp_path, **settings | {"methods": {"mine": {"checkpoint": path}}})
+
+
+def test_the_table_keeps_earlier_methods_and_values_until_they_are_discarded(tmp_path, reference):
+    evaluate(tmp_path, **SWEEP)
+    other = SWEEP | {"methods": {"mine": counting([])}, "values": [10], "frames": 1}
+    assert {row.value for row in evaluate(tmp_path, **other)} == {10}
+    rows = untimed(evaluate(tmp_path, **other, earlier=True))
+    assert [row for row in rows if row.value != 10] == reference
+    assert (tmp_path / "results.csv").read_text().count("sage,snr_db,20,channel_nmse") == 1
+    evaluate(tmp_path, **other, redo=["sage"])
+    assert "sage" not in (tmp_path / "results.csv").read_text()
+
+
+def test_a_name_like_a_formula_stays_text_and_a_negative_number_a_number(tmp_path):
+    names = ["=1+1", "+A1", "-A1", "@SUM(A1)", "\t=1", " =1"]
+    methods = dict.fromkeys(names, lambda frames: {"channel": frames.y})
+    evaluate(tmp_path, **SWEEP | {"methods": methods, "values": [-2.5], "frames": 1})
+    with (tmp_path / "results.csv").open(newline="") as file:
+        lines = [line for line in csv.DictReader(file) if line["metric"] == "cpu_time"]
+    assert [(line["method"], line["value"]) for line in lines] == [(f"'{name}", "-2.5") for name in names]
+
+
+def test_an_estimator_file_runs_once_a_sweep_and_imports_its_own_neighbours(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for factor in (0, 1):
+        (folder := tmp_path / str(factor)).mkdir()
+        (folder / "neighbour.py").write_text(f"FACTOR = {factor}")
+        (folder / "mine.py").write_text(
+            "import neighbour\nprint('run')\none = two = lambda x: {'channel': neighbour.FACTOR * x.y}"
+        )
+        rows = evaluate(
+            folder, **SWEEP | {"methods": [f"{folder}/mine.py:{name}" for name in ("one", "two")]}
+        )
+        assert capsys.readouterr().out == "run\n"
+        assert (rows[0].mean == 1) == (factor == 0)
+    (folder / "mine.py").write_text("import math\nimport absent")
+    with pytest.raises(InputError, match=r"mine\.py: line 2: ModuleNotFoundError"):
+        evaluate(folder, **SWEEP | {"methods": [f"{folder}/mine.py:one"]})
+
+
 def test_an_estimator_that_overwrites_its_frames_harms_no_other(tmp_path, reference):
     methods = {"careless": lambda frames: {"channel": frames.y.zero_()}, "sage": "sage"}
     rows = evaluate(tmp_path, **SWEEP | {"methods": methods})
@@ -138,7 +197,12 @@ def test_results_do_not_depend_on_the_number_of_workers(tmp_path, reference):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     methods = {"sage": lambda frames: sage(frames)}  # a user's callable has to reach the workers too
-    with distributed.LocalCluster(n_workers=1, scheduler_kwargs={"dashboard": False}, **options) as cluster:
+    # Forked workers are processes of their own, but need not import PyTorch again.
+    forked = pytest.importorskip("dask").config.set({"distributed.worker.multiprocessing-method": "fork"})
+    with (
+        forked,
+        distributed.LocalCluster(n_workers=1, scheduler_kwargs={"dashboard": False}, **options) as cluster,
+    ):
         for workers in (1, 2):
             cluster.scale(workers)
             cluster.wait_for_workers(workers)

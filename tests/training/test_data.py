@@ -1,3 +1,6 @@
+from functools import partial
+from operator import mul
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +9,7 @@ from hypothesis import strategies as st
 
 from unfolded_vb import InputError, Scenario, save_frames, simulate
 from unfolded_vb.training.data import BatchNumbers, FrameData
+from unfolded_vb.training.module import UnfoldedNetwork
 
 TINY = {"num_subcarriers": 16, "num_symbols": 2, "array_shape": [2, 1]}
 
@@ -19,10 +23,8 @@ def marks(batches):
 def test_ranks_and_epochs_use_each_batch_number_once(length, ranks, epochs):
     numbers = []
     for rank in range(ranks):
-        sampler = BatchNumbers(length, ranks, rank, moving_on=True)
         for epoch in range(epochs):
-            sampler.set_epoch(epoch)
-            numbers += list(sampler)
+            numbers += list(BatchNumbers(length, ranks, rank, partial(mul, epoch, length)))
     assert sorted(numbers) == list(range(length * ranks * epochs))
 
 
@@ -36,12 +38,14 @@ def test_no_scene_is_in_two_splits_or_seeds_or_in_a_plain_simulation():
     assert len(set(scenes)) == len(scenes) == 48
 
 
-def test_training_moves_on_each_epoch_and_validation_does_not():
-    data = FrameData(scenario=TINY, train_batches=2, held_out_batches=2)
-    for loader, shared in ((data.train_dataloader(), 0), (data.val_dataloader(), 4)):
-        first = marks(loader)
-        loader.sampler.set_epoch(1)
-        assert len(set(first) & set(marks(loader))) == shared
+def test_training_moves_on_each_epoch_and_validation_does_not(trainer):
+    seen = {"training_step": [], "validation_step": []}
+    model = UnfoldedNetwork(layers=1)
+    for step, batches in seen.items():
+        setattr(model, step, lambda batch, index, batches=batches: batches.append(batch))
+    with pytest.warns(match="`training_step` returned `None`"):
+        trainer(max_epochs=2).fit(model, FrameData(scenario=TINY, train_batches=2, held_out_batches=2))
+    assert [len(set(marks(batches))) for batches in seen.values()] == [8, 4]
 
 
 def test_workers_give_the_same_batches_as_the_main_process():

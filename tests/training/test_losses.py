@@ -19,8 +19,9 @@ def run(method="jed-vb", **settings):
     return q, obs, truth, frames, receiver
 
 
-def test_the_losses_are_those_of_the_reported_estimate():
-    q, obs, truth, frames, receiver = run(snr_db=-4, modulation="16qam")
+@pytest.mark.parametrize(("method", "tolerance"), [("jed-vb", 1e-4), ("pilot-vb", 1e-3)])
+def test_the_losses_are_those_of_the_reported_estimate(method, tolerance):
+    q, obs, truth, frames, receiver = run(method, snr_db=-4, modulation="16qam")
     estimate, data = receiver(frames), frames.data_mask[0]
     power = truth.channel.abs().square().sum((1, 2, 3))
     nmse = 10 * ((estimate.channel - truth.channel).abs().square().sum((1, 2, 3)) / power).log10()
@@ -28,8 +29,10 @@ def test_the_losses_are_those_of_the_reported_estimate():
     ser = (estimate.symbols != truth.symbols)[:, data].double().mean(1)
     assert ser.min() > 0.05
     assert losses.channel_nmse_db(q, obs, truth).tolist() == pytest.approx(nmse.tolist(), abs=0.2)
-    assert torch.allclose(losses.bit_cross_entropy(q, obs, truth), -right.log2().mean((1, 2)), rtol=1e-4)
-    assert torch.equal(losses.symbol_error_rate(q, obs, truth), ser)
+    assert torch.allclose(
+        losses.bit_cross_entropy(q, obs, truth, frames), -right.log2().mean((1, 2)), rtol=tolerance
+    )
+    assert torch.equal(losses.symbol_error_rate(q, obs, truth, frames), ser)
 
 
 def test_the_path_error_falls_with_the_noise_decibel_for_decibel():
@@ -58,6 +61,6 @@ def test_a_gain_that_is_1_percent_too_large_costs_the_likelihood_that_it_should(
 
 
 def test_frames_of_pilots_alone_have_no_bit_loss():
-    q, obs, truth, *_ = run(pilot_spacing=1)
-    assert losses.bit_cross_entropy(q, obs, truth).tolist() == [0, 0]
-    assert losses.symbol_error_rate(q, obs, truth).tolist() == [0, 0]
+    q, obs, truth, frames, _ = run(pilot_spacing=1)
+    assert losses.bit_cross_entropy(q, obs, truth, frames).tolist() == [0, 0]
+    assert losses.symbol_error_rate(q, obs, truth, frames).tolist() == [0, 0]

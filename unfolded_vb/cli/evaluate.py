@@ -8,13 +8,28 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unfolded_vb.baselines.registry import METHODS
+from unfolded_vb.cli.file_options import add_file_options, given_options
+from unfolded_vb.cli.running import stoppable, warn
 from unfolded_vb.errors import InputError
+from unfolded_vb.io.options import replaced
 from unfolded_vb.io.yaml_file import read_yaml, unquoted
+from unfolded_vb.io.yaml_paths import input_path, output_path, with_input_paths
 
 if TYPE_CHECKING:
     from unfolded_vb.evaluation.summary import Row
 
-CONFIG_KEYS = ("methods", "scenario", "vary", "values", "seed", "file", "frames", "batch_size", "out")
+CONFIG_KEYS = (
+    "methods",
+    "scenario",
+    "vary",
+    "values",
+    "seed",
+    "file",
+    "file_options",
+    "frames",
+    "batch_size",
+    "out",
+)
 _NUMERIC_KEYS = ("scenario", "values", "seed", "frames", "batch_size")
 DEFAULT_OUT = "out/evaluation"
 
@@ -26,20 +41,25 @@ def run(argv: list[str]) -> None:
     from unfolded_vb.evaluation.methods import named_methods
     from unfolded_vb.evaluation.sweep import TABLE, evaluate
 
-    methods: dict[str, Any] = named_methods(settings.pop("methods", METHODS))
+    folder = Path("" if arguments.method else arguments.config or "").parent
+    methods: dict[str, Any] = named_methods(settings.pop("methods", METHODS), folder)
     for checkpoint in arguments.checkpoint:
         methods[f"checkpoint {checkpoint}"] = {"checkpoint": checkpoint}
-    out = Path(str(settings.pop("out", DEFAULT_OUT)))
-    rows = evaluate(
-        out,
-        methods=methods,
-        redo=arguments.redo,
-        scheduler=arguments.scheduler,
-        progress=not arguments.quiet,
-        **settings,
-    )
+    out = Path(settings.pop("out", DEFAULT_OUT))
+    with stoppable():
+        rows = evaluate(
+            out,
+            methods=methods,
+            redo=arguments.redo,
+            scheduler=arguments.scheduler,
+            progress=not arguments.quiet,
+            earlier=True,
+            **settings,
+        )
     if not arguments.quiet:
         print(f"{_nmse_table(rows)}Every metric is in {out / TABLE}, with the figures beside it.")
+    for line in _abstentions(rows):
+        warn(line)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -48,7 +68,9 @@ def _parser() -> argparse.ArgumentParser:
         description="Run methods and bounds on the same frames, and write a table and figures. "
         "A sweep that was stopped resumes, and a finished one takes more methods, values or frames.",
         epilog="With no options: all six methods, 10 frames of the paper's scenario at each of -20 to 30 dB.",
+        conflict_handler="resolve",
     )
+    add_file_options(parser)  # its --config gives way to ours
     add = parser.add_argument
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add("--config", metavar="YAML", help="settings, such as configs/paper.yaml; the flags override them")
@@ -83,8 +105,13 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
                 f"{arguments.config}: {key}: expected one of {', '.join(CONFIG_KEYS)}. "
                 "Settings of the simulation go under scenario"
             )
+    folder = Path(arguments.config or "").parent
+    for key, locate in (("out", output_path), ("file", input_path), ("file_options", with_input_paths)):
+        if settings.get(key) is not None:
+            settings[key] = locate(str(settings[key]) if key == "out" else settings[key], folder)
     flags = {key: getattr(arguments, key) for key in ("out", "frames", "seed", "file", "batch_size")}
     flags["methods"] = arguments.method or None
+    flags["file_options"] = _file_options(settings.get("file_options") or {}, given_options(arguments))
     settings |= {key: unquoted(settings[key]) for key in _NUMERIC_KEYS if key in settings}
     settings = {
         key: value for layer in (settings, flags) for key, value in layer.items() if value is not None
@@ -112,6 +139,15 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
     return settings
 
 
+def _file_options(written: Any, flags: dict[str, Any]) -> Any:
+    if not isinstance(written, dict):
+        return written
+    flags = {key: value for key, value in flags.items() if value}
+    if "names" in flags and isinstance(written.get("names"), dict):
+        flags["names"] = written["names"] | flags["names"]
+    return {key: value for key, value in written.items() if not replaced(key, flags)} | flags
+
+
 def _value(text: str) -> Any:
     """A flag's text as a number, truth value or list, where it reads as one.
 
@@ -124,6 +160,23 @@ def _value(text: str) -> Any:
         return json.loads(text.lower())
     except ValueError:
         return text
+
+
+def _abstentions(rows: Sequence["Row"]) -> list[str]:
+    """For each method that left terms unanswered, the metrics that this flatters."""
+    from unfolded_vb.evaluation.summary import PER_STREAM
+
+    shares: dict[str, dict[str, float]] = {}
+    for row in rows:
+        if row.abstained and PER_STREAM not in row.metric and not row.metric.startswith("uncompensated"):
+            own = shares.setdefault(row.method, {})
+            own[row.metric] = max(own.get(row.metric, 0), row.abstained / (row.abstained + row.terms))
+    return [
+        f"{method} left unanswered up to "
+        + ", ".join(f"{100 * share:.3g}% of {name}" for name, share in own.items())
+        + ". The means leave those terms out; the column `abstained` counts them"
+        for method, own in shares.items()
+    ]
 
 
 def _nmse_table(rows: Sequence["Row"]) -> str:

@@ -2,6 +2,8 @@
 
 import argparse
 
+from unfolded_vb.cli.running import warn
+
 COMMON_OPTIONS = """\
 common settings, as flags or as keys of the YAML (docs/training.md):
   --model.method NAME             jed-vb (default), jed-vb-paper or pilot-vb
@@ -27,9 +29,17 @@ def run(argv: list[str]) -> None:
 
     from unfolded_vb.training.run import train
 
-    path = train(["--help"] if arguments.help_all else rest, arguments.config)
-    if path is not None:
-        print(f"The trained receiver is {path}. Use it with: unfolded-vb infer FRAMES --checkpoint {path}")
+    trained = train(["--help"] if arguments.help_all else rest, arguments.config)
+    if trained is None:
+        return
+    path = trained.path
+    print(f"The trained receiver is {path}. Use it with: unfolded-vb infer FRAMES --checkpoint {path}")
+    for rival, improvement in trained.improvements.items():
+        if improvement < 0:
+            warn(
+                f"{path} is worse than the {rival}: its held-out loss is {-improvement:.3g} higher. "
+                "Try a lower --model.learning_rate, or more frames"
+            )
 
 
 def _parser() -> argparse.ArgumentParser:

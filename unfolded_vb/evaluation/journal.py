@@ -29,15 +29,16 @@ class Record:
     value: str  # as JSON
     first: int
     count: int
-    scores: dict[str, list[list[float]]]  # by metric: each frame's total, and each frame's number of terms
+    scores: dict[str, list[list[float]]]  # by metric: each frame's total, number of terms and abstentions
+    weights: str = ""  # a digest of the method's, if it has any
 
     def agrees_with(self, other: "Record") -> bool:
-        """Whether two runs on one batch scored the same, but for rounding, a lone decision, and the time."""
-        if self.scores.keys() != other.scores.keys():
+        """Whether this run repeats an earlier one, but for rounding, a lone decision, and the time."""
+        if self.scores.keys() != other.scores.keys() or other.weights not in ("", self.weights):
             return False
         return all(
-            math.isclose(a, b, rel_tol=REPEATABILITY, abs_tol=1 if metric in ("ser", "ber") else 0)
-            for metric in self.scores.keys() - {"cpu_time"}
+            math.isclose(a, b, rel_tol=REPEATABILITY, abs_tol=metric.startswith(("ser", "ber")))
+            for metric in other.scores.keys() - {"cpu_time"}
             for a, b in zip(self.scores[metric][0], other.scores[metric][0], strict=True)
         )
 
@@ -59,9 +60,20 @@ class Journal:
     def get(self, method: str, value: str, first: int) -> Record | None:
         return self._records.get((method, value, first))
 
-    def latest(self, method: str) -> Record | None:
-        """The record of `method` that was added last."""
-        return next((r for r in reversed(self._records.values()) if r.method == method), None)
+    def curves(self) -> dict[str, dict[str, list[Record]]]:
+        """By method and value, in their order of arrival: the records from frame 0 up to any gap."""
+        curves: dict[str, dict[str, list[Record]]] = {}
+        for method, value in dict.fromkeys(key[:2] for key in self._records):
+            records, first = [], 0
+            while record := self.get(method, value, first):
+                records.append(record)
+                first += record.count
+            curves.setdefault(method, {})[value] = records
+        return curves
+
+    def samples(self, method: str) -> list[Record]:
+        """The record of `method` that was added first at each value."""
+        return list({r.value: r for r in reversed(self._records.values()) if r.method == method}.values())
 
     def add(self, records: Iterable[Record]) -> None:
         if not self._records:

@@ -1,16 +1,22 @@
 """The methods of a sweep: built-in estimators, checkpoints and a user's own callables."""
 
-import runpy
+import hashlib
+import secrets
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from importlib import import_module
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from unfolded_vb.baselines.registry import make_estimator
 from unfolded_vb.errors import InputError
+from unfolded_vb.evaluation.user_code import load_callable
+from unfolded_vb.inference.checkpoint import SHIPPED
 from unfolded_vb.io.yaml_file import unquoted
+from unfolded_vb.io.yaml_paths import input_path
 from unfolded_vb.ofdm.frames import Frames
 
 _OPTIONS: dict[str, Any] = {
@@ -28,6 +34,7 @@ class Method:
 
     options: dict[str, Any]  # those of `make_estimator`; a method with a colon names a user's callable
     function: Callable[[Frames], Any] | None = None
+    sweep: str = ""  # a process reads the method's files once for each value of this
 
     @classmethod
     def of(cls, name: str, given: Any) -> "Method":
@@ -48,17 +55,32 @@ class Method:
                 raise InputError(f"methods: {name}: {key}: expected {_OPTIONS[key].__name__}, got {value!r}")
         return cls(options if options.keys() & {"method", "checkpoint"} else {"method": name, **options})
 
+    def located(self, folder: Path) -> "Method":
+        """The same method with the absolute paths of its files, of which relative ones start at `folder`."""
+        paths = {key: input_path(self.options[key], folder) for key in _file_keys(self.options)}
+        return replace(self, options=self.options | paths)
+
     def build(self) -> Callable[[Frames], Any]:
-        if self.function is not None:
-            return self.function
-        if ":" not in self.options.get("method", ""):
-            return make_estimator(**self.options)
-        if len(self.options) > 1:
-            raise InputError(f"{self.options['method']}: a callable takes no options")
-        return _load_callable(self.options["method"])
+        return _built(tuple(self.options.items()), self.sweep) if self.function is None else self.function
+
+    def weights(self) -> str:
+        """A digest of what the estimator has learnt; empty if it is no `nn.Module`."""
+        if not isinstance(estimator := self.build(), torch.nn.Module):
+            return ""
+        digest = hashlib.sha256()
+        for name, value in estimator.state_dict().items():
+            # Zero is the analytic update, so a parameter that a later release adds changes nothing.
+            if isinstance(value, torch.Tensor) and value.any():
+                digest.update(name.encode() + value.cpu().flatten().view(torch.uint8).numpy().tobytes())
+        return digest.hexdigest()[:16]
 
 
-def named_methods(given: Any) -> dict[str, Method]:
+def without_folders(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A method's options, the same wherever its files lie."""
+    return {**options, **{key: Path(options[key]).name for key in _file_keys(options)}}
+
+
+def named_methods(given: Any, folder: Path = Path()) -> dict[str, Method]:
     """Methods by the name that they get in tables, from a list of methods or a mapping from names to them."""
     if isinstance(given, str) or callable(given):
         given = [given]
@@ -69,21 +91,26 @@ def named_methods(given: Any) -> dict[str, Method]:
         given = dict(zip(names, given, strict=True))
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"methods: expected a list of names, or names with options, got {given!r}")
-    return {str(name): x if isinstance(x, Method) else Method.of(str(name), x) for name, x in given.items()}
+    methods = {
+        str(name): x if isinstance(x, Method) else Method.of(str(name), x) for name, x in given.items()
+    }
+    sweep = secrets.token_hex(8)
+    return {name: replace(method.located(folder), sweep=sweep) for name, method in methods.items()}
 
 
-def _load_callable(reference: str) -> Callable[[Frames], Any]:
-    """The object that `package.module:name` or `file.py:name` stands for."""
-    source, _, name = reference.rpartition(":")
-    if source.endswith(".py"):
-        if not Path(source).is_file():
-            raise InputError(f"{reference}: there is no file {source}")
-        members = runpy.run_path(source)
-    else:
-        try:
-            members = vars(import_module(source))
-        except (ImportError, ValueError, TypeError) as error:
-            raise InputError(f"{reference}: {error}. For a file, write FILE.py:{name}") from error
-    if not callable(members.get(name)):
-        raise InputError(f"{reference}: expected {source} to define a callable named {name}")
-    return members[name]
+def _file_keys(options: Mapping[str, Any]) -> list[str]:
+    named = {
+        "method": ".py:" in options.get("method", ""),
+        "checkpoint": options.get("checkpoint") not in (None, *SHIPPED),
+    }
+    return [key for key, is_file in named.items() if is_file]
+
+
+@lru_cache(32)
+def _built(items: tuple[tuple[str, Any], ...], sweep: str) -> Callable[[Frames], Any]:
+    options = dict(items)
+    if ":" not in options.get("method", ""):
+        return make_estimator(**options)
+    if len(options) > 1:
+        raise InputError(f"{options['method']}: a callable takes no options")
+    return load_callable(options["method"], sweep)

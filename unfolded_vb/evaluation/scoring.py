@@ -45,8 +45,8 @@ def run_job(job: Job) -> list[Record]:
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
         scores = {metric: [tally.total.tolist(), tally.count.tolist()] for metric, tally in tallies.items()}
-        options = {} if method is None else method.options
-        records.append(Record(name, options, batch.value, batch.first, batch.count, scores))
+        options, weights = ({}, "") if method is None else (method.options, method.weights())
+        records.append(Record(name, options, batch.value, batch.first, batch.count, scores, weights))
     return records
 
 

@@ -16,10 +16,10 @@ from unfolded_vb.baselines.registry import METHODS
 from unfolded_vb.errors import InputError
 from unfolded_vb.evaluation.cluster import Runner, job_runner
 from unfolded_vb.evaluation.journal import Journal
-from unfolded_vb.evaluation.methods import Method, named_methods
+from unfolded_vb.evaluation.methods import Method, named_methods, without_folders
 from unfolded_vb.evaluation.scoring import REFERENCES, Job, run_job, run_method
 from unfolded_vb.evaluation.sources import Recorded, Simulated
-from unfolded_vb.evaluation.summary import Row, summarise, write_rows
+from unfolded_vb.evaluation.summary import Row, curve_rows, write_rows
 from unfolded_vb.io.atomic import atomic_path, check_outputs
 from unfolded_vb.plots.curves import draw_curves
 from unfolded_vb.plots.scene import draw_scene
@@ -47,10 +47,13 @@ def evaluate(
     scheduler: str | None = None,
     figures: bool = True,
     progress: bool = True,
+    file_options: Mapping[str, Any] | None = None,
+    earlier: bool = False,
 ) -> list[Row]:
     """Score `methods` and the bounds on the same frames, and write the results to the folder `out`.
 
     What the folder already holds is reused, so a sweep resumes, and takes more methods, values or frames.
+    The table and the figures show all that it holds.
 
     Args:
         methods: a list of names and callables, or a mapping from a name of your choice to a method's name, a
@@ -63,6 +66,8 @@ def evaluate(
         batch_size: frames that a method gets in one call.
         redo: methods whose stored scores are discarded.
         scheduler: `local`, or the address of a Dask scheduler.
+        file_options: the options of `load_frames` that `file` needs.
+        earlier: also return the rows of the other methods and values in the folder.
 
     Raises:
         InputError: a setting is wrong, or the folder holds results of other settings or of a changed method.
@@ -71,37 +76,54 @@ def evaluate(
         whole = isinstance(number, Integral) and not isinstance(number, bool)
         if number is not None and not (whole and number >= least):
             raise InputError(f"{name}: expected a whole number from {least} up, got {number!r}")
-    size, folder, estimators = int(batch_size), Path(out), _checked_methods(methods)
-    source = _source(scenario, vary, values, seed, file, size)
+    size, folder, estimators = int(batch_size), Path(out).expanduser(), _checked_methods(methods)
+    source = _source(scenario, vary, values, seed, file, file_options, size)
     available = source.frames if isinstance(source, Recorded) else None
     count = int(frames or available or DEFAULT_FRAMES)
     if available and count > available:
         raise InputError(f"frames: expected at most the {available} of {file}, got {count}")
     scored: _Methods = {**estimators, **dict.fromkeys(REFERENCES)}
-    redone = [redo] if isinstance(redo, str) else list(redo)
-    if unknown := [name for name in redone if name not in scored]:
-        raise InputError(f"redo: expected names among {', '.join(scored)}, got {unknown[0]}")
-
-    check_outputs([folder / name for name in (JOURNAL, TABLE, SETTINGS)], [file] if file else [])
+    inputs = source.files if isinstance(source, Recorded) else []
     journal = Journal(folder / JOURNAL, {**source.identity(), "batch_size": size})
+    redone, known = [redo] if isinstance(redo, str) else list(redo), {**scored, **journal.curves()}
+    if unknown := [name for name in redone if name not in known]:
+        raise InputError(f"redo: expected names among {', '.join(known)}, got {unknown[0]}")
+
+    check_outputs([folder / name for name in (JOURNAL, TABLE, SETTINGS)], inputs)
     with job_runner(scheduler) as run:
         _check_unchanged({k: m for k, m in scored.items() if k not in redone}, source, journal, run)
         journal.drop(redone)
         _fill(journal, scored, source, count, size, run, progress)
 
-    rows = []
-    for name in scored:
-        for value in source.values:
-            records = (journal.get(name, json.dumps(value), first) for first in range(0, count, size))
-            rows += summarise(name, source.setting, value, [r for r in records if r], count)
+    rows, values = _table(journal, scored, source, count)
     write_rows(folder / TABLE, rows)
     used = {"methods": {name: m.options for name, m in estimators.items()}, "frames": count}
     _write_settings(folder / SETTINGS, used | {"batch_size": size} | source.settings())
     if figures:
-        draw_curves(folder, rows, source.values)
+        draw_curves(folder, rows, values)
         name, (example, truth) = next(iter(estimators)), source.example()
         draw_scene(folder, name, run_method(estimators[name], example)[0], truth, example)
-    return rows
+    return [row for row in rows if earlier or (row.method in scored and row.value in source.values)]
+
+
+def _table(
+    journal: Journal, asked: _Methods, source: Simulated | Recorded, frames: int
+) -> tuple[list[Row], list[Any]]:
+    """The rows of all stored scores, and their values. Those that were `asked` for are over `frames`."""
+    curves = journal.curves()
+    stored = (source.value(value) for curve in curves.values() for value in curve)
+    values = list(dict.fromkeys([*source.values, *stored]))
+    if len(values) > len(source.values) and all(isinstance(value, int | float) for value in values):
+        values.sort()
+    rows = []
+    for name in sorted({**asked, **curves}, key=lambda name: name in REFERENCES):
+        points = []
+        for value in values:
+            if records := curves[name].get(json.dumps(value)):
+                now = name in asked and value in source.values
+                points.append((value, records, frames if now else sum(r.count for r in records)))
+        rows += curve_rows(name, source.setting, points)
+    return rows, values
 
 
 def _checked_methods(methods: Any) -> dict[str, Method]:
@@ -113,14 +135,20 @@ def _checked_methods(methods: Any) -> dict[str, Method]:
     return estimators
 
 
-def _source(scenario: Any, vary: Any, values: Any, seed: Any, file: Any, size: int) -> Simulated | Recorded:
+def _source(
+    scenario: Any, vary: Any, values: Any, seed: Any, file: Any, options: Any, size: int
+) -> Simulated | Recorded:
     if file is not None:
         if not isinstance(file, str | PathLike):
             raise InputError(f"file: expected the path of a frame file, got {file!r}")
         for name, given in (("scenario", scenario), ("vary", vary), ("values", values), ("seed", seed)):
             if given is not None:
                 raise InputError(f"{name}: sets up a simulation, so it cannot be used with a frame file")
-        return Recorded(Path(file), size)
+        return Recorded(Path(file).expanduser(), size, options or {})
+    if options:
+        raise InputError(
+            "file_options: describe a frame file, but none is given; for a simulation, use --set"
+        )
     vary = "snr_db" if vary is None else str(vary)
     if values is None and vary != "snr_db":
         raise InputError(f"values: missing; expected the values that {vary} is to take")
@@ -130,14 +158,18 @@ def _source(scenario: Any, vary: Any, values: Any, seed: Any, file: Any, size: i
 
 
 def _check_unchanged(methods: _Methods, source: Simulated | Recorded, journal: Journal, run: Runner) -> None:
-    """Run one stored batch of each method again. That catches new code and new weights under an old name."""
-    stored = {name: record for name in methods if (record := journal.latest(name))}
-    jobs = (Job(source.batch(r.value, r.first, r.count), {name: methods[name]}) for name, r in stored.items())
-    changed = [
-        new.method
-        for (new,) in run(run_job, jobs)
-        if new.options != stored[new.method].options or not new.agrees_with(stored[new.method])
-    ]
+    """Run a stored batch of each method again at each value: new code may show at one SNR alone."""
+    stored = {(name, r.value, r.first, r.count): r for name in methods for r in journal.samples(name)}
+    batches: dict[tuple[str, int, int], dict[str, Method | None]] = {}
+    for name, value, first, count in stored:
+        batches.setdefault((value, first, count), {})[name] = methods[name]
+    differ = set()
+    for records in run(run_job, (Job(source.batch(*place), due) for place, due in batches.items())):
+        for new in records:
+            old = stored[new.method, new.value, new.first, new.count]
+            if without_folders(new.options) != without_folders(old.options) or not new.agrees_with(old):
+                differ.add(new.method)
+    changed = [name for name in methods if name in differ]
     if changed:
         raise InputError(
             f"{journal.path}: holds results that {', '.join(changed)} no longer gives, so its options, "

@@ -1,6 +1,6 @@
 """The DataModule: deal the batches of three streams out to ranks and workers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -98,24 +98,22 @@ class FrameData(LightningDataModule):
     def _loader(self, split: int) -> DataLoader[Batch]:
         trainer = self.trainer
         ranks, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
-        numbers = BatchNumbers(self.lengths[split], ranks, rank, moving_on=split == TRAIN)
-        # Workers start to fetch before Lightning tells the sampler at which epoch a run resumes, and
-        # `current_epoch` is one behind until then.
-        numbers.set_epoch(
-            trainer.fit_loop.epoch_progress.state_dict()["current"]["processed"] if trainer else 0
-        )
+        # Lightning's count of batches survives a resume, and its epochs do not tell of one in their midst.
+        progress = trainer.fit_loop.epoch_loop.batch_progress if trainer and split == TRAIN else None
+        done = (lambda: progress.total.processed) if progress else (lambda: 0)
+        numbers = BatchNumbers(self.lengths[split], ranks, rank, done)
         return DataLoader(self.streams[split], batch_size=None, sampler=numbers, num_workers=self.workers)
 
 
 class BatchNumbers(DistributedSampler[int]):
-    """One rank's `length` numbers of an epoch. If `moving_on`, each epoch starts where the last one ended."""
+    """One rank's next `length` numbers, after each rank has `done()` so many batches."""
 
-    def __init__(self, length: int, ranks: int, rank: int, *, moving_on: bool) -> None:
+    def __init__(self, length: int, ranks: int, rank: int, done: Callable[[], int]) -> None:
         super().__init__(range(length * ranks), ranks, rank, shuffle=False)  # type: ignore[arg-type]
-        self.moving_on = moving_on
+        self.done = done
 
     def __iter__(self) -> Iterator[int]:
-        first = self.epoch * self.total_size * self.moving_on
+        first = self.done() * self.num_replicas
         return (first + number for number in super().__iter__())
 
 

@@ -15,7 +15,9 @@ from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.report import combined, path_parameters
 from unfolded_vb.inference.search.convergence import GOLDEN_RATIO
 from unfolded_vb.inference.tuning import Tuning
+from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm, wrap
+from unfolded_vb.sensing.readout import Combined
 from unfolded_vb.simulation.truth import Truth
 
 # The error of a sum of paths is smooth, so this many subcarriers tell it as well as all of them.
@@ -35,12 +37,12 @@ def channel_nmse_db(q: Posterior, obs: Observation, truth: Truth) -> Tensor:
     return _decibels(squared_norm(error) / squared_norm(true))
 
 
-def bit_cross_entropy(q: Posterior, obs: Observation, truth: Truth) -> Tensor:
+def bit_cross_entropy(q: Posterior, obs: Observation, truth: Truth, frames: Frames) -> Tensor:
     """Of the reported LLRs, in bits for each data bit: 1 for a guess, 0 for certainty or with no data."""
-    constellation, data = obs.allocation.constellation, obs.allocation.data_mask
-    if constellation is None:
+    constellation, data = frames.upright().constellation, frames.data_mask[0]
+    if constellation is None or not data.any():
         return torch.zeros_like(obs.unit)
-    statistics = combined(q, obs)
+    statistics = _combined(q, obs, frames)
     llr = constellation.llr(statistics.matched, statistics.energy)
     nats = binary_cross_entropy_with_logits(llr, truth.bits.to(llr.dtype), reduction="none")
     return (nats.mean(3) * data).sum((1, 2)).double() / (data.sum() * math.log(2))
@@ -78,12 +80,12 @@ def negative_elbo(q: Posterior, obs: Observation) -> Tensor:
 
 
 @torch.no_grad()
-def symbol_error_rate(q: Posterior, obs: Observation, truth: Truth) -> Tensor:
+def symbol_error_rate(q: Posterior, obs: Observation, truth: Truth, frames: Frames) -> Tensor:
     """Over the data elements; 0 with no data."""
-    constellation, data = obs.allocation.constellation, obs.allocation.data_mask
-    if constellation is None:
+    constellation, data = frames.upright().constellation, frames.data_mask[0]
+    if constellation is None or not data.any():
         return torch.zeros_like(obs.unit)
-    statistics = combined(q, obs)
+    statistics = _combined(q, obs, frames)
     decided = constellation.decide(statistics.matched, statistics.energy)
     # The observation is upright, and the true symbols of π/2-BPSK are not; their bits hold for both.
     sent = constellation.modulate(truth.bits)
@@ -98,6 +100,14 @@ def pooled_db(decibels: Tensor) -> Tensor:
     [-3.0, -3.0]
     """
     return _decibels((10 ** (decibels / 10)).mean()).expand_as(decibels)
+
+
+def _combined(q: Posterior, obs: Observation, frames: Frames) -> Combined:
+    """The statistics behind the LLRs, also where `obs` leaves the data out, as that of `pilot-vb` does."""
+    if obs.allocation.constellation is not None:
+        return combined(q, obs)
+    noise = (1 / q.noise_precision + expectations.channel_variance(q, obs)) * obs.unit.square()
+    return Combined.of(frames.upright().y, expectations.channel(q, obs, unit=obs.unit), noise)
 
 
 def _decibels(ratio: Tensor) -> Tensor:

@@ -1,7 +1,10 @@
 """The LightningModule: a receiver, its loss, and the guard on its gradients."""
 
+import copy
 import math
 from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,15 +17,11 @@ from unfolded_vb.inference import checkpoint
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.receiver import Receiver, chunks
+from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.simulation.truth import Truth
 from unfolded_vb.training import losses
 from unfolded_vb.training.streams import Batch
 
-LOSSES = {
-    "nmse_db": losses.channel_nmse_db,
-    "cross_entropy": losses.bit_cross_entropy,
-    "path_error_db": losses.path_error_db,
-}
 # The analytic receiver's loss less the trained one's, on the validation frames. It picks the best checkpoint.
 MONITOR = "val/improvement"
 # Runs are a few hundred steps long, so Adam must forget sooner than it does by default.
@@ -74,15 +73,20 @@ class UnfoldedNetwork(LightningModule):
             raise InputError("channel_weight, bit_weight, path_weight: expected at least one above 0")
         if not learn:
             raise InputError("learn: expected at least one name, got none")
-        self.loss_weights = dict(zip(LOSSES, (channel_weight, bit_weight, path_weight), strict=True))
+        self.loss_weights = {
+            "nmse_db": channel_weight,
+            "cross_entropy": bit_weight,
+            "path_error_db": path_weight,
+        }
         self.pooled, self.layer_decay, self.learning_rate = pooled, layer_decay, learning_rate
 
         options: dict[str, Any] = {"layers": layers, "learn": learn, "tied": tied, "offsets": offsets}
-        self.receiver = Receiver(method, **options)
+        self.receiver, self._start = Receiver(method, **options), None
         if start_from is not None:
             self.receiver = Receiver.from_checkpoint(start_from, remove_ici=False, **options)
             if self.receiver.method != method:
                 raise InputError(f"method: expected {self.receiver.method}, as in {start_from}, got {method}")
+            self._start = copy.deepcopy(self.receiver.state_dict())
         self.register_buffer("skipped_steps", torch.zeros((), dtype=torch.long))
         self._untrained_scores: dict[int, dict[str, Tensor]] = {}
 
@@ -99,11 +103,11 @@ class UnfoldedNetwork(LightningModule):
             obs = receiver.observe(frames)
             total, count = torch.zeros_like(obs.unit), 0.0
             for q, _ in receiver.unroll(obs):
-                terms = self._terms(q, obs, truth)
+                terms = self._terms(q, obs, truth, frames)
                 loss = sum(self.loss_weights.get(name, 1.0) * term for name, term in terms.items())
                 total, count = self.layer_decay * total + loss, self.layer_decay * count + 1
             if truth is not None:
-                terms["ser"] = losses.symbol_error_rate(q, obs, truth)
+                terms["ser"] = losses.symbol_error_rate(q, obs, truth, frames)
             for name, value in {"loss": total / count, **terms}.items():
                 parts[name].append(value)
         return {name: torch.cat(values) for name, values in parts.items()}
@@ -117,11 +121,24 @@ class UnfoldedNetwork(LightningModule):
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         # The validation frames are the same in every epoch.
         if batch_idx not in self._untrained_scores:
-            self._untrained_scores[batch_idx] = self.scores(batch, self._untrained())
+            self._untrained_scores[batch_idx] = self.scores(batch, self._twin())
         self._compare("val", self.scores(batch), self._untrained_scores[batch_idx])
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
-        self._compare("test", self.scores(batch), self.scores(batch, self._untrained()))
+        scores = self.scores(batch)
+        self._compare("test", scores, self.scores(batch, self._twin()))
+        if self._start is not None:
+            gain = self.scores(batch, self._twin(self._start))["loss"] - scores["loss"]
+            self.log("test/improvement_over_start", gain.mean(), batch_size=len(gain), sync_dist=True)
+
+    @torch.no_grad()
+    def improvement(self, weights: dict[str, Tensor], batches: Iterable[Batch]) -> Tensor:
+        """What validation on these `batches` would log as `MONITOR` for other `weights`."""
+        gains = []
+        for batch in map(self._apply_batch_transfer_handler, batches):
+            untrained, trained = (self.scores(batch, self._twin(x))["loss"] for x in (None, weights))
+            gains.append(untrained - trained)
+        return torch.cat(gains).mean()
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision not in ("32-true", "64-true"):
@@ -138,6 +155,14 @@ class UnfoldedNetwork(LightningModule):
         optimizer = torch.optim.Adam(learnt, self.learning_rate, ADAM_BETAS)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, cosine)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_start(self) -> None:
+        """A resumed optimizer comes with the rate and the schedule of its first run, and takes today's."""
+        schedule: Any = self.lr_schedulers()
+        schedule.base_lrs = [self.learning_rate]
+        schedule.optimizer.param_groups[0]["lr"] = self.learning_rate * schedule.lr_lambdas[0](
+            schedule.last_epoch
+        )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Drop a gradient that is not finite. DDP has averaged it by now, so all ranks decide alike."""
@@ -161,8 +186,8 @@ class UnfoldedNetwork(LightningModule):
         content.update(self.receiver.checkpoint())
 
     def on_load_checkpoint(self, content: dict[str, Any]) -> None:
-        saved = content[checkpoint.KEY]["config"] | {"learn": self._learnt(content["hyper_parameters"])}
-        own = self.receiver.checkpoint()[checkpoint.KEY]["config"] | {"learn": self._learnt(self.hparams)}
+        saved = content[checkpoint.KEY]["config"] | self._fixed(content["hyper_parameters"])
+        own = self.receiver.checkpoint()[checkpoint.KEY]["config"] | self._fixed(self.hparams)
         for key, value in own.items():
             if saved.get(key) != value:
                 raise InputError(
@@ -170,14 +195,24 @@ class UnfoldedNetwork(LightningModule):
                     "To change it, start a new run with --model.start_from"
                 )
 
-    def _terms(self, q: Posterior, obs: Observation, truth: Truth | None) -> dict[str, Tensor]:
+    def _terms(
+        self, q: Posterior, obs: Observation, truth: Truth | None, frames: Frames
+    ) -> dict[str, Tensor]:
         if truth is None:
             return {"negative_elbo": losses.negative_elbo(q, obs)}
-        terms = {name: loss(q, obs, truth) for name, loss in LOSSES.items()}
+        terms = {
+            "nmse_db": losses.channel_nmse_db(q, obs, truth),
+            "cross_entropy": losses.bit_cross_entropy(q, obs, truth, frames),
+            "path_error_db": losses.path_error_db(q, obs, truth),
+        }
         return terms | {"nmse_db": losses.pooled_db(terms["nmse_db"])} if self.pooled else terms
 
-    def _untrained(self) -> Receiver:
-        return Receiver(**self.receiver.checkpoint()[checkpoint.KEY]["config"])
+    def _twin(self, weights: dict[str, Tensor] | None = None) -> Receiver:
+        """The same receiver with other `weights`; by default untrained."""
+        twin = Receiver(**self.receiver.checkpoint()[checkpoint.KEY]["config"])
+        if weights is not None:
+            twin.load_state_dict(weights)
+        return twin
 
     def _compare(self, stage: str, trained: dict[str, Tensor], untrained: dict[str, Tensor]) -> None:
         # The difference is taken here, in float64: logs are float32, and an ELBO has seven digits.
@@ -188,6 +223,8 @@ class UnfoldedNetwork(LightningModule):
             self.log(key, value.mean(), prog_bar=key == MONITOR, batch_size=len(value), sync_dist=True)
 
     @staticmethod
-    def _learnt(hyper_parameters: Any) -> list[str]:
-        names = hyper_parameters["learn"]
-        return [names] if isinstance(names, str) else sorted(names)
+    def _fixed(hyper_parameters: Any) -> dict[str, Any]:
+        """The settings besides the receiver's that a resumed run cannot follow."""
+        names, start = hyper_parameters["learn"], hyper_parameters.get("start_from")
+        learn = [names] if isinstance(names, str) else sorted(names)
+        return {"learn": learn, "start_from": start and Path(start).name}
