@@ -53,8 +53,7 @@ def add_receiver_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--offsets",
         choices=("constant", "per-symbol"),
-        default="constant",
-        help="per-symbol gives each symbol its own timing and phase (default: constant)",
+        help="per-symbol gives each symbol its own timing and phase (default: only for CSI logs)",
     )
     add("--remove-ici", action="store_true", help="undo the leakage between subcarriers that a CFO causes")
     add("--max-paths", type=whole_number(1), metavar="N", help="the most paths in a frame (default: 48)")

@@ -38,7 +38,7 @@ def chosen_estimator(arguments: argparse.Namespace) -> OnDevice:
         arguments.method,
         checkpoint=arguments.checkpoint,
         layers=arguments.layers,
-        offsets=arguments.offsets,
+        offsets=arguments.offsets or "constant",
         remove_ici=arguments.remove_ici,
     )
     if isinstance(estimator, Receiver):
@@ -53,6 +53,8 @@ def received(
     source: Source, estimator: OnDevice, arguments: argparse.Namespace
 ) -> Generator[tuple[Batch, Reception], None, None]:
     """Each batch with what the receiver and its decoder make of it, in order."""
+    if arguments.offsets is None and source.offsets != "constant":
+        estimator = chosen_estimator(argparse.Namespace(**vars(arguments) | {"offsets": source.offsets}))
     with naming(arguments.frames):
         for batch in shown(source, arguments.quiet):
             yield batch, batch.receive(estimator)

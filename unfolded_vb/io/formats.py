@@ -12,7 +12,7 @@ SAMPLE_FORMATS = {
     "cf32": "io.samples:open_cf32",
 }
 # Logs of channel measurements need no waveform. The function takes a `Recording` and returns a `Source`.
-LOG_FORMATS: dict[str, str] = {}
+LOG_FORMATS = dict.fromkeys(("intel5300", "atheros", "nexmon", "esp32", "picoscenes"), "io.csi.log:open_log")
 FORMATS = SAMPLE_FORMATS | LOG_FORMATS
 
 # Name: metavar and meaning. Each is a flag, a line of `--config` and an argument of `open_recording`.
@@ -21,9 +21,12 @@ RECORDING_OPTIONS = {
     "waveform": ("W", "what the samples hold: wifi, or a YAML file that describes NR PUSCH or your own OFDM"),
     "sample_rate": ("HZ", "complex samples a second, for each antenna"),
     "num_channels": ("N", "antennas in a raw file, interleaved sample by sample (default: 1)"),
+    "packets_per_frame": ("N", "packets of a CSI log that form a frame (default: 50)"),
 }
 
 _SIGMF = re.compile(r"\.sigmf(-meta|-data|-collection|\.gz|\.xz|\.zip)?$")
+# The CSI tools share their suffixes with each other and with other files, so the content decides.
+_LOG_SUFFIXES = (".dat", ".pcap", ".csv", ".csi")
 
 
 def format_of(path: str | os.PathLike[str], given: str | None) -> str | None:
@@ -35,4 +38,8 @@ def format_of(path: str | os.PathLike[str], given: str | None) -> str | None:
     name = os.fspath(path).lower()
     if _SIGMF.search(name):
         return "sigmf"
+    if name.endswith(_LOG_SUFFIXES) and os.path.isfile(path):
+        from unfolded_vb.io.csi.log import csi_format_of
+
+        return csi_format_of(path) or {"pcap": "nexmon", "csi": "picoscenes"}.get(name.rpartition(".")[2])
     return next((raw for raw in SAMPLE_FORMATS if name.endswith(f".{raw}")), None)

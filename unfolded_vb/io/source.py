@@ -64,9 +64,11 @@ class Source:
         batches: at least one, in the order of time. If there is no frame, it raises an InputError.
         total: the input's length, in `unit`s: frames, samples, packets or bytes.
         doubts: warnings about the input. The list may grow while the batches are read.
+        offsets: what a `Receiver` needs for these frames, unless the user says otherwise.
     """
 
     batches: Iterator[Batch]
     total: int
     unit: str
     doubts: list[str]
+    offsets: str = field(default="constant", kw_only=True)
