@@ -104,7 +104,7 @@ class TwoUsers:
         return 1 - nats.mean((1, 2)) / math.log(2)
 
     def loss_db(self, llr: Tensor, slots: Slots, ebno_db: float) -> tuple[float, float]:
-        """The SNR by which the bit information of `llr` trails that of `ideal_llr`, and its standard error."""
+        """The SNR by which the bit information of `llr` trails `ideal_llr`, and its standard error."""
         ours, steps = self.information(llr, slots), STEP_DB * np.arange(-5, 2)
         ideal = [self.information(self.ideal_llr(slots, ebno_db + step), slots) for step in steps]
         curve = np.array([float(x.mean()) for x in ideal])

@@ -20,6 +20,7 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.von_mises import ModeSearch
 from unfolded_vb.inference.report import report
+from unfolded_vb.inference.streams.rounds import StreamReceiver
 from unfolded_vb.inference.unrolling import unroll
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.tensors import times
@@ -138,7 +139,8 @@ class Receiver(nn.Module):
             raise InputError(
                 f"frames: expected Frames, as from load_frames or simulate, got {type(frames).__name__}"
             )
-        return Estimate.concatenate([self._estimate(chunk) for chunk in chunks(frames)])
+        estimate = self._streams if frames.num_streams else self._estimate
+        return Estimate.concatenate([estimate(chunk) for chunk in chunks(frames)])
 
     def observe(self, frames: Frames) -> Observation:
         """One of the `chunks` of a batch, as the layers take it."""
@@ -156,6 +158,11 @@ class Receiver(nn.Module):
         return unroll(
             layers, obs, per_symbol=per_symbol, max_paths=self.max_paths, stop_early=self.depth is None
         )
+
+    def _streams(self, frames: Frames) -> Estimate:
+        if self.remove_ici and frames.num_streams != 1:
+            raise InputError("remove_ici: needs frames of one stream, since each transmitter has its own CFO")
+        return StreamReceiver(lambda view, start: self(view), METHODS[self.method].use_data)(frames)
 
     def _estimate(self, frames: Frames) -> Estimate:
         if not frames.pilot_mask.any():  # dropped frames: all zeros, so any mask tells the same

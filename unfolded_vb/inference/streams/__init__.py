@@ -1,1 +1,1 @@
-"""Several streams on the same elements: detect them jointly, and show each transmitter its own signal."""
+"""Several streams on the same elements: joint detection around one single-stream fit for each transmitter."""
