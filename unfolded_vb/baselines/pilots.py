@@ -162,14 +162,14 @@ def _estimate(frame: Frames, fit_paths: Callable[[Pilots], Fit]) -> Estimate:
     sent, received = frame.pilots[0, mask].to(torch.complex128), frame.y[0, mask].to(torch.complex128)
     live = (received != 0).any(0)
     axes = Axes.of(frame.geometry)
-    fit, origin, scale, noise = Fit.empty(), axes.origin, 0.0, 0.0
+    fit, origin, scale, noise = Fit.empty(), axes.origin.new_zeros(4), 0.0, 0.0
     if live.any():
         y = received[:, live] * sent.sgn().conj()[:, None]
         received_rms, sent_rms = float(abs2(y).mean().sqrt()), float(abs2(sent).mean().sqrt())
         amplitude = sent.abs() / sent_rms
         subcarrier, symbol = mask.nonzero().T
         elements = torch.stack([axes.subcarrier[subcarrier], axes.time[symbol]], 1)
-        antennas = torch.stack(axes.antenna_indices(), 1)[live]
+        antennas = axes.array.indices.T[live]
         origin = torch.cat([amplitude.square() @ elements / len(elements), antennas.mean(0)])
         lattice = Lattice.of(mask)
         pilots = Pilots(
@@ -182,8 +182,7 @@ def _estimate(frame: Frames, fit_paths: Callable[[Pilots], Fit]) -> Estimate:
         scale = received_rms / sent_rms
         noise = pilots.noise_variance(pilots.residual(fit), len(fit)) * received_rms**2
 
-    subcarrier, time, column, row = (axes[axis] - origin[axis] for axis in range(4))
-    centred = Axes(subcarrier, time, column, row, origin)
+    centred = axes.about(origin[:2], axes.array.centred(origin[2:]))
     slots = max(len(fit), 1)
     gain, frequency = pad_to(fit.gain[None] * scale, slots), pad_to(fit.frequency[None], slots)
     weight = abs2(frame.pilots.to(torch.complex128)) / (noise or math.inf)

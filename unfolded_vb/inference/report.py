@@ -187,18 +187,18 @@ def fitted_paths(q: Posterior, obs: Observation) -> FittedPaths:
     # The information is that of the paths as they were fitted, before they took over the gains' trends.
     fitted = q.paths.gain, q.paths.frequency, q.paths.active
     with torch.no_grad():
-        bound = FittedPaths.with_bound(obs.axes, *fitted, weight, antennas, _taken(q, obs, weight, antennas))
+        bound = FittedPaths.with_bound(obs.axes, *fitted, weight, antennas, _taken(q, obs, weight, antennas), q.paths.signature)
         shared = sum((x.trend(obs).variance for x in q.factors.all(Gain)), torch.zeros_like(obs.spread))
-    gain = gain * phasor(-frequency @ obs.axes.origin) * obs.unit[:, None] * q.paths.active
+    gain = gain * phasor(-obs.axes.turn(frequency)) * obs.unit[:, None] * q.paths.active
     frequency = frequency * q.paths.active[..., None]
-    return FittedPaths(gain, frequency, q.paths.active, _widened(bound.covariance, q, obs), shared)
+    return FittedPaths(gain, frequency, q.paths.active, _widened(bound.covariance, q, obs), shared, q.paths.signature)
 
 
 def _taken(q: Posterior, obs: Observation, weight: Tensor, antennas: Tensor) -> Tensor | None:
     """The paths' information that the radio's gains use up, as where a gain could mimic a weak path."""
     if not (gains := q.factors.all(Gain)):
         return None
-    couplings = gain_couplings(obs.axes, q.paths.gain, obs.axes.steering(q.paths.frequency), weight, antennas)
+    couplings = gain_couplings(obs.axes, q.paths.gain, q.paths.frequency, weight, antennas, q.paths.signature)
     parts = (torch.view_as_real(couplings[x.AXES[0]]).movedim(3, 1) for x in gains)
     return reduce(
         torch.add, (x.regression(q, obs).taken(x.enabled, part) for x, part in zip(gains, parts, strict=True))

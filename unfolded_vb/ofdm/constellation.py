@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,8 @@ __all__ = ["BITS_PER_SYMBOL", "MAX_POINTS", "PI_2_BPSK", "Constellation", "modul
 MAX_POINTS = 4096
 # exp(-60) is far below float32's resolution next to 1, yet not denormal, which would be slow.
 _NEGLIGIBLE_LOGIT = -60.0
+# An infinite LLR counts as this, which outweighs any likelihood and still leaves 0 times it at 0.
+_CERTAIN = 1e30
 
 
 def _labels(count: int) -> Tensor:
@@ -41,13 +44,13 @@ def _wifi_amplitudes(depth: int) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Constellation:
-    """Equally likely symbols, each the sum of one level from every part.
+    """Symbols, each the sum of one level from every part.
 
     Square QAM has two parts, its real and imaginary axes, so detection costs 2√Q and not Q. Any other
     constellation has one part that holds all its points.
 
     The methods take the likelihood ln p(y | x) = 2 Re(x* matched) − |x|² energy + const, where for a known
-    channel `matched` = hᴴy / N0 and `energy` = ‖h‖² / N0.
+    channel `matched` = hᴴy / N0 and `energy` = ‖h‖² / N0. A `prior` is ln P(1)/P(0) of each bit, [..., bit].
     """
 
     name: str
@@ -108,32 +111,33 @@ class Constellation:
         index = (by_part.long() * weights).sum(-1)
         return self.levels.to(bits.device)[torch.arange(parts, device=bits.device), index].sum(-1)
 
-    def moments(self, matched: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:
+    def moments(self, matched: Tensor, energy: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Posterior ⟨x⟩ and ⟨|x|²⟩."""
-        weight = self._logits(matched, energy).clamp_min(_NEGLIGIBLE_LOGIT).exp()
+        weight = _from_peak(self._logits(matched, energy, prior)).exp()
         probability = weight / weight.sum(1, keepdim=True)
         real, imag, power = self._features(energy).mT @ probability.flatten(0, 1)
         return torch.complex(real, imag).view(energy.shape), power.view(energy.shape)
 
-    def divergence(self, matched: Tensor, energy: Tensor) -> Tensor:
-        """KL divergence of the posterior from the uniform prior, in nats."""
-        log_q = self._logits(matched, energy).clamp_min(_NEGLIGIBLE_LOGIT).log_softmax(1)
-        uniform = math.log(2) * self.bits_per_symbol
-        return (log_q.exp() * log_q).sum((0, 1)).view(energy.shape) + uniform
+    def divergence(self, matched: Tensor, energy: Tensor, prior: Tensor | None = None) -> Tensor:
+        """KL divergence of the posterior from the prior, in nats."""
+        likelihood = self._logits(matched, energy)
+        likelihood = likelihood - likelihood.detach().amax(1, keepdim=True)
+        joint = likelihood if prior is None else likelihood + self.log_prior(prior.to(energy.dtype))
+        expected = (_from_peak(joint).softmax(1) * likelihood).sum(1)
+        return (expected - _log_mean(joint)).sum(0).view(energy.shape)
 
-    def evidence(self, matched: Tensor, energy: Tensor) -> Tensor:
+    def evidence(self, matched: Tensor, energy: Tensor, prior: Tensor | None = None) -> Tensor:
         """ln of the likelihood's mean over the symbols."""
-        logits = self._raw_logits(matched, energy)
-        peak = logits.detach().amax(1, keepdim=True)
-        total = (logits - peak).clamp_min(_NEGLIGIBLE_LOGIT).exp().mean(1).log() + peak[:, 0]
-        return total.sum(0).view(energy.shape)
+        return _log_mean(self._logits(matched, energy, prior)).sum(0).view(energy.shape)
 
-    def llr(self, matched: Tensor, energy: Tensor) -> Tensor:
-        """Exact ln P(1)/P(0), [..., bit]."""
-        logits = self._logits(matched, energy)
+    def llr(self, matched: Tensor, energy: Tensor, prior: Tensor | None = None) -> Tensor:
+        """Exact ln P(1)/P(0), [..., bit]. Each bit's own prior is left out."""
+        logits = likelihood = self._logits(matched, energy)
         parts, count, size = logits.shape
         ratios = []
         for bit in range(count.bit_length() - 1):
+            if prior is not None:
+                logits = likelihood + self.log_prior(prior.to(energy.dtype), without=bit)
             grouped = logits.view(parts, 2**bit, 2, count >> (bit + 1), size)
             peak = grouped.detach().amax((1, 3), keepdim=True)
             total = (grouped - peak).clamp_min(_NEGLIGIBLE_LOGIT).exp().sum((1, 3), keepdim=True)
@@ -142,20 +146,40 @@ class Constellation:
         in_order = torch.stack(ratios, 0 if self.interleaved else 1).flatten(0, 1)
         return in_order.T.reshape(*energy.shape, self.bits_per_symbol)
 
-    def decide(self, matched: Tensor, energy: Tensor) -> Tensor:
+    def decide(self, matched: Tensor, energy: Tensor, prior: Tensor | None = None) -> Tensor:
         """The most probable symbol."""
-        index = self._logits(matched, energy).max(1).indices
+        index = self._logits(matched, energy, prior).max(1).indices
         return self.levels.to(matched).gather(1, index).sum(0).view(energy.shape)
 
+    def log_prior(self, prior: Tensor, without: int | None = None) -> Tensor:
+        """[part, level, element]: ln of each level's `prior` over the uniform one, `without` one of its bits."""
+        parts, count = self.levels.shape
+        bits = prior[..., : self.bits_per_symbol].reshape(-1, self.bits_per_symbol).T
+        bits = bits.unflatten(0, (-1, parts)).transpose(0, 1) if self.interleaved else bits.unflatten(0, (parts, -1))
+        bits, labels = bits.clamp(-_CERTAIN, _CERTAIN), _labels(count).to(prior)
+        counted = (torch.arange(labels.shape[1], device=prior.device) != (-1 if without is None else without)).repeat(2)
+        odds = torch.nn.functional.logsigmoid(torch.cat([bits, -bits], 1)) + math.log(2)
+        return (torch.cat([labels, 1 - labels], 1) * counted) @ odds
+
+    @cached_property
+    def _feature_table(self) -> np.ndarray:
+        levels = self.levels.flatten().numpy()
+        return np.stack([levels.real, levels.imag, abs(levels) ** 2], 1)
+
     def _features(self, like: Tensor) -> Tensor:
-        levels = self.levels.flatten()
-        return torch.stack([levels.real, levels.imag, levels.abs().square()], 1).to(like)
+        return torch.from_numpy(self._feature_table).to(like)
 
-    def _logits(self, matched: Tensor, energy: Tensor) -> Tensor:
-        """Log-likelihoods [part, level, element], the largest of each part at zero."""
-        logits = self._raw_logits(matched, energy)
-        return logits - logits.detach().amax(1, keepdim=True)
-
-    def _raw_logits(self, matched: Tensor, energy: Tensor) -> Tensor:
+    def _logits(self, matched: Tensor, energy: Tensor, prior: Tensor | None = None) -> Tensor:
+        """Log-likelihoods [part, level, element], with the `log_prior` added."""
         statistics = torch.stack([2 * matched.real, 2 * matched.imag, -energy]).flatten(1)
-        return (self._features(energy) @ statistics).unflatten(0, self.levels.shape)
+        logits = (self._features(energy) @ statistics).unflatten(0, self.levels.shape)
+        return logits if prior is None else logits + self.log_prior(prior.to(energy.dtype))
+
+
+def _from_peak(logits: Tensor) -> Tensor:
+    return (logits - logits.detach().amax(1, keepdim=True)).clamp_min(_NEGLIGIBLE_LOGIT)
+
+
+def _log_mean(logits: Tensor) -> Tensor:
+    peak = logits.detach().amax(1, keepdim=True)
+    return (logits - peak).clamp_min(_NEGLIGIBLE_LOGIT).exp().mean(1).log() + peak[:, 0]

@@ -69,25 +69,38 @@ class Manifold:
         return len(self.members)
 
     @property
+    def flat(self) -> bool:
+        return len(self.indices) == 2
+
+    @property
     def linear_indices(self) -> Tensor:
         """[antenna, 2]: the phase slopes over the array that would only turn every direction alike."""
         return self.indices.T
 
     @cached_property
-    def spread(self) -> Tensor:
-        """[2]: the mean square of the `slopes`."""
-        return self.indices.square().mean(1)
+    def squares(self) -> Tensor:
+        """[2, antenna]: the typical square of the `slopes`."""
+        return self.indices.square()
 
-    def centred(self) -> Self:
-        return replace(self, indices=self.indices - self.indices.mean(1, keepdim=True))
+    @cached_property
+    def spread(self) -> Tensor:
+        return self.squares.mean(1)
+
+    def centred(self, middle: Tensor | None = None) -> Self:
+        middle = self.indices.mean(1) if middle is None else middle
+        return replace(self, indices=self.indices - middle[:, None])
 
     def phase(self, steps: Tensor) -> Tensor:
         """[..., antenna] for `steps` [..., 2]."""
-        return steps @ self.indices
+        return self.coordinates(steps) @ self.indices
 
-    def slopes(self, steps: Tensor) -> Tensor:
-        """The derivatives of the `phase`, [..., 2, antenna] or just [2, antenna]."""
-        return self.indices
+    def coordinates(self, steps: Tensor) -> Tensor:
+        """What the `indices` multiply."""
+        return steps
+
+    def slopes(self, steps: Tensor, of: Tensor | None = None) -> Tensor:
+        """The `phase`'s derivatives [..., 2, antenna]; or others, from those `of` [..., coordinate, any]."""
+        return self.indices if of is None else of
 
     def steps(self, direction: Tensor) -> Tensor:
         """[..., 2] for unit vectors [..., 3]."""
@@ -139,14 +152,15 @@ class Solid(Manifold):
         return torch.zeros_like(self.indices[:2].T)
 
     @cached_property
-    def spread(self) -> Tensor:
-        return self.indices.square().mean(1).sort().values[1:].mean().expand(2)
+    def squares(self) -> Tensor:
+        squares = self.indices.square()
+        return (squares.sum(0) / squares.mean(1).sum() * squares.mean(1).max()).expand(2, -1)
 
-    def phase(self, steps: Tensor) -> Tensor:
-        return direction(*steps.unbind(-1)) @ self.indices
+    def coordinates(self, steps: Tensor) -> Tensor:
+        return direction(*steps.unbind(-1))
 
-    def slopes(self, steps: Tensor) -> Tensor:
-        return self.direction(steps)[1] @ self.indices
+    def slopes(self, steps: Tensor, of: Tensor | None = None) -> Tensor:
+        return self.direction(steps)[1] @ (self.indices if of is None else of)
 
     def steps(self, direction: Tensor) -> Tensor:
         x, y, z = direction.unbind(-1)

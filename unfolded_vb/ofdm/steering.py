@@ -5,65 +5,82 @@ thousands of subcarriers, and float32 would floor the channel error near −90 d
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
 
 from unfolded_vb.ofdm.geometry import Geometry
+from unfolded_vb.ofdm.manifold import Manifold
 from unfolded_vb.ofdm.tensors import apply, blank, phasor
 
 # Other unknowns are taken to use up at most this share of the information in any direction.
 MOST_TAKEN = 0.99
 
 
+Steering = tuple[Tensor, Tensor, Tensor]
+ALL_AXES = (0, 1, 2, 3)
+# A path's gain and four phase steps take these rows of each steering factor's `_derivatives`.
+ROWS = ((0, 1, 0, 0, 0), (0, 0, 1, 0, 0), (0, 0, 0, 1, 2))
+
+
 @dataclass(frozen=True)
 class Axes:
-    """The index that multiplies each of a path's four phase steps, counted from `origin`."""
+    """The indices that multiply a path's phase steps. Gains are defined where they are all zero."""
 
     subcarrier: Tensor  # [subcarrier]
     time: Tensor  # [symbol], in symbol durations
-    column: Tensor  # [N_H]
-    row: Tensor  # [N_V]
-    origin: Tensor  # [4], the point at which gains are defined
+    array: Manifold
+    origin: Tensor  # [2]: the subcarrier and the time from which they count
 
     @classmethod
     def of(cls, geometry: Geometry, device: torch.device | None = None) -> "Axes":
         """Indices from subcarrier 0, symbol 0 and antenna 0."""
-        sizes = (geometry.num_subcarriers, *geometry.panel)
-        subcarrier, column, row = (torch.arange(n, dtype=torch.float64, device=device) for n in sizes)
+        subcarrier = torch.arange(geometry.num_subcarriers, dtype=torch.float64, device=device)
         time = subcarrier.new_tensor(geometry.symbol_times) / geometry.symbol_duration
-        return cls(subcarrier, time, column, row, subcarrier.new_zeros(4))
+        array = geometry.manifold(device)
+        return cls(subcarrier, time, array.centred(array.indices[:, 0]), subcarrier.new_zeros(2))
 
     def __getitem__(self, axis: int) -> Tensor:
-        return (self.subcarrier, self.time, self.column, self.row)[axis]
+        """Along DELAY or DOPPLER."""
+        return (self.subcarrier, self.time)[axis]
 
     @cached_property
     def table(self) -> Tensor:
-        """[4, index]: the four indices one after another, so that one product treats all axes at once."""
-        return torch.block_diag(self.subcarrier, self.time, self.column, self.row)
+        """All indices end to end, so that one product treats the three factors of a path at once."""
+        return torch.block_diag(self.subcarrier, self.time, self.array.indices)
 
-    def split(self, joined: Tensor) -> tuple[Tensor, ...]:
-        """The four parts of values [..., index] that are laid out like `table`."""
-        return joined.split_with_sizes([self[axis].shape[0] for axis in range(4)], -1)
+    @cached_property
+    def squares(self) -> Tensor:
+        """[4, index]: the squared derivatives of the `phase`."""
+        return torch.block_diag(self.subcarrier.square(), self.time.square(), self.array.squares)
+
+    def phase(self, frequency: Tensor) -> Tensor:
+        """[..., index], laid out like `table`, for `frequency` [..., 4]."""
+        on_grid, steps = frequency.split_with_sizes((2, 2), -1)
+        return torch.cat([on_grid, self.array.coordinates(steps)], -1) @ self.table
+
+    def gradient(self, frequency: Tensor, by_phase: Tensor) -> Tensor:
+        """Derivatives [..., 4] by the phase steps, from those by each `phase`."""
+        on_grid, on_array = (by_phase @ self.table.T).tensor_split((2,), -1)
+        return torch.cat([on_grid, self.array.slopes(frequency[..., 2:], on_array[..., None])[..., 0]], -1)
+
+    def split(self, joined: Tensor) -> Steering:
+        g, u, b = joined.split_with_sizes((len(self.subcarrier), len(self.time), len(self.array.group)), -1)
+        return g, u, b
+
+    def turn(self, frequency: Tensor) -> Tensor:
+        """The phase that a path gains from subcarrier 0, symbol 0 and antenna 0 to where gains are defined."""
+        return frequency[..., :2] @ self.origin - self.array.phase(frequency[..., 2:])[..., 0]
 
     def centred(self, used: Tensor) -> "Axes":
         """Indices from the middle of the array and of the `used` [subcarrier, symbol] elements."""
         weights = used.double() / used.sum().clamp_min(1)
-        middle = torch.stack(
-            [
-                weights.sum(1) @ self.subcarrier,
-                weights.sum(0) @ self.time,
-                self.column.mean(),
-                self.row.mean(),
-            ]
-        )
-        subcarrier, time, column, row = (self[axis] - middle[axis] for axis in range(4))
-        return Axes(subcarrier, time, column, row, self.origin + middle)
+        middle = torch.stack([weights.sum(1) @ self.subcarrier, weights.sum(0) @ self.time])
+        return self.about(middle, self.array.centred())
 
-    def antenna_indices(self) -> tuple[Tensor, Tensor]:
-        """Column and row [antenna] of each antenna."""
-        return self.column.repeat(len(self.row)), self.row.repeat_interleave(len(self.column))
+    def about(self, middle: Tensor, array: Manifold) -> "Axes":
+        return Axes(self.subcarrier - middle[0], self.time - middle[1], array, self.origin + middle)
 
     def spanned(self, weight: Tensor, antennas: Tensor) -> Tensor:
         """[frame, 4]: whether a frame is sampled at two points or more of each axis, as a phase step needs.
@@ -72,29 +89,16 @@ class Axes:
             weight: [frame, subcarrier, symbol], non-zero on the elements in use.
             antennas: [frame, antenna], non-zero for live antennas.
         """
-        column, row = self.antenna_indices()
-        samples = (
-            (self.subcarrier, weight.sum(2)),
-            (self.time, weight.sum(1)),
-            (column, antennas),
-            (row, antennas),
-        )
-        spans = [
-            torch.where(count > 0, index, -torch.inf).amax(1)
-            > torch.where(count > 0, index, torch.inf).amin(1)
-            for index, count in samples
-        ]
-        return torch.stack(spans, -1)
+        on_grid = [(weight.sum(other) > 0).sum(1, keepdim=True) > 1 for other in (2, 1)]
+        return torch.cat([*on_grid, self.array.spanned(antennas)], 1)
 
-    def steering(self, frequency: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The factors g [..., subcarrier], u [..., symbol] and b [..., antenna] of `frequency` [..., 4]."""
-        g, u, across, up = self.split(phasor(frequency @ self.table))
-        return g, u, array_response(across, up)
+    def steering(self, frequency: Tensor, signature: Tensor | None = None) -> Steering:
+        """The factors g [..., subcarrier], u [..., symbol] and b [..., antenna] of `frequency` [..., 4].
 
-
-def array_response(across: Tensor, up: Tensor) -> Tensor:
-    """Join factors [..., N_H] and [..., N_V] into [..., antenna], the horizontal index running fastest."""
-    return (up[..., :, None] * across[..., None, :]).flatten(-2)
+        `signature` [..., group] is the path's gain in each group of antennas, over its `gain`.
+        """
+        g, u, b = self.split(phasor(self.phase(frequency)))
+        return g, u, b if signature is None else b * signature[..., self.array.group]
 
 
 def superpose(gain: Tensor, g: Tensor, u: Tensor, b: Tensor) -> Tensor:
@@ -104,69 +108,112 @@ def superpose(gain: Tensor, g: Tensor, u: Tensor, b: Tensor) -> Tensor:
     return total.unflatten(2, (u.shape[-1], b.shape[-1]))
 
 
-def synthesize(axes: Axes, gain: Tensor, frequency: Tensor, dtype: torch.dtype) -> Tensor:
+def synthesize(
+    axes: Axes, gain: Tensor, frequency: Tensor, dtype: torch.dtype, signature: Tensor | None = None
+) -> Tensor:
     """The channel of paths with `gain` [frame, path] and `frequency` [frame, path, 4]."""
-    g, u, b = axes.steering(frequency)
+    g, u, b = axes.steering(frequency, signature)
     return superpose(gain, g.to(dtype), u, b)
 
 
-def path_information(
-    axes: Axes, gain: Tensor, steering: tuple[Tensor, Tensor, Tensor], weight: Tensor, antenna_weight: Tensor
+def path_gram(
+    axes: Axes,
+    frequency: Tensor,
+    steering: Steering,
+    weight: Tensor,
+    antenna_weight: Tensor,
+    along: tuple[int, ...] = ALL_AXES,
 ) -> Tensor:
-    """Fisher information at unit noise variance, [frame, 6·path, 6·path].
+    """Inner products [frame, group, row, row] of the paths and, but for jα, of their derivatives.
 
-    A path's parameters are Re gain, Im gain, θ, φ, ω, ψ. `weight` [frame, subcarrier, symbol] is the symbol
-    energy. `antenna_weight` is the noise precision over the antennas, as a matrix or its diagonal, and 0 on
-    dead ones. The weight enters through its two marginals, which makes the matrix a product of three small
-    ones. That is exact where the weight is a product of a subcarrier and a symbol pattern, and close to it
-    for scattered pilots or QAM data.
+    The rows hold all paths, and then all their derivatives `along` one axis after another.
+    `weight` [frame, subcarrier, symbol] is the symbol energy. `antenna_weight` is the noise precision over the
+    antennas, as a matrix or its diagonal, and 0 on dead ones. The weight enters through its two marginals,
+    which makes the matrix a product of three small ones. That is exact where the weight is a product of a
+    subcarrier and a symbol pattern, and close to it for scattered pilots or QAM data.
     """
-    factor, grams = _derivative_factor(gain), []
-    for rows, weighted, pick in _derivatives(axes, steering, weight, antenna_weight):
-        grams.append((rows.conj() @ weighted.mT)[:, pick[:, None], pick])
-    return 2 * (factor.conj()[:, :, None] * (grams[0] * grams[1] * grams[2]) * factor[:, None, :]).real
+    grams, paths = [], frequency.shape[1]
+    parts = _derivatives(axes, frequency, steering, weight, antenna_weight, by_group=True)
+    for (rows, weighted), picks in zip(parts, _picks(along, frequency.device), strict=True):
+        count = rows.shape[2]
+        gram = rows.flatten(2, 3).conj() @ weighted.flatten(2, 3).mT
+        gram = gram.view(*gram.shape[:2], count, paths, count, paths)
+        grams.append(gram.index_select(2, picks).index_select(4, picks))
+    return (grams[0] * grams[1] * grams[2]).flatten(4).flatten(2, 3)
+
+
+def path_information(
+    axes: Axes,
+    gain: Tensor,
+    frequency: Tensor,
+    weight: Tensor,
+    antenna_weight: Tensor,
+    signature: Tensor | None = None,
+) -> Tensor:
+    """Fisher information at unit noise variance, [frame, 6·path, 6·path]; see `path_gram`.
+
+    A path's parameters are Re gain, Im gain, θ, φ, ω, ψ. What an unknown `signature` takes from the phase
+    steps is taken off.
+    """
+    paths = gain.shape[1]
+    grams = path_gram(axes, frequency, axes.steering(frequency, signature), weight, antenna_weight)
+    gram = grams.sum(1)
+    if grams.shape[1] > 1:
+        lost = _through_gains(grams, paths).sum(1) - _through_gains(gram, paths)
+        gram = gram - torch.nn.functional.pad(lost, (paths, 0, paths, 0))
+    pick = torch.arange(5 * paths, device=gain.device).view(5, paths)[[0, 0, 1, 2, 3, 4]].T.flatten()
+    factor = _derivative_factor(gain)
+    return 2 * (factor.conj()[:, :, None] * gram[:, pick[:, None], pick] * factor[:, None, :]).real
+
+
+def _through_gains(gram: Tensor, paths: int) -> Tensor:
+    """The part of the derivatives' inner products that a change of the gains could mimic."""
+    own, cross = gram[..., :paths, :paths], gram[..., :paths, paths:]
+    ridge = 1e-12 * own.diagonal(dim1=-2, dim2=-1).real + 1e-200
+    return cross.mH @ torch.linalg.solve_ex(own + ridge.diag_embed(), cross).result
 
 
 def gain_couplings(
-    axes: Axes, gain: Tensor, steering: tuple[Tensor, Tensor, Tensor], weight: Tensor, antenna_weight: Tensor
+    axes: Axes, gain: Tensor, frequency: Tensor, weight: Tensor, antenna_weight: Tensor, signature: Tensor
 ) -> list[Tensor]:
     """The information that the paths share with a gain on each subcarrier, each symbol and each antenna.
 
     Each is [frame, index, 6·path]: real for the gain's log amplitude, and imaginary for its phase.
     """
-    parts = _derivatives(axes, steering, weight, antenna_weight)
-    grams = [
-        (v.conj() @ weighted.mT)[..., pick] for v, (_, weighted, pick) in zip(steering, parts, strict=True)
+    steering = axes.steering(frequency, signature)
+    parts = _derivatives(axes, frequency, steering, weight, antenna_weight, by_group=False)
+    picked = [x[:, 0, [0, *picks]].transpose(1, 2).flatten(1, 2) for (_, x), picks in zip(parts, ROWS, strict=True)]
+    grams = [vectors.conj() @ weighted.mT for vectors, weighted in zip(steering, picked, strict=True)]
+    factor = gain.conj()[..., None] * _derivative_factor(gain)[:, None]
+    return [
+        2 * (steering[axis].mH @ (factor * grams[axis - 1] * grams[axis - 2])) * picked[axis].mT
+        for axis in range(3)
     ]
-    couplings = []
-    for axis, (vectors, (_, weighted, pick)) in enumerate(zip(steering, parts, strict=True)):
-        others = (
-            gain.conj()[..., None] * grams[axis - 1] * grams[axis - 2] * _derivative_factor(gain)[:, None]
-        )
-        couplings.append(2 * (vectors.mH @ others) * weighted[:, pick].mT)
-    return couplings
 
 
 def _derivatives(
-    axes: Axes, steering: tuple[Tensor, Tensor, Tensor], weight: Tensor, antenna_weight: Tensor
-) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """For each factor of the steering vectors: it and its products with its indices, [frame, row, index];
-    the same under that axis's weights; and the row that belongs to each parameter, [6·path].
+    axes: Axes, frequency: Tensor, steering: Steering, weight: Tensor, antenna_weight: Tensor, by_group: bool
+) -> list[tuple[Tensor, Tensor]]:
+    """Each steering factor and its products with its indices, [frame, group, row, path, index].
+
+    With each comes the same under that axis's weights.
     """
-    per_subcarrier, per_symbol = weight.sum(2).double(), weight.sum(1).double()
+    per_subcarrier, per_symbol = weight.sum(2, dtype=torch.float64), weight.sum(1, dtype=torch.float64)
     per_symbol = per_symbol / per_symbol.sum(1, keepdim=True).clamp_min(torch.finfo(torch.float64).tiny)
-    layouts = (
-        (per_subcarrier, (axes.subcarrier,), [0, 0, 1, 0, 0, 0]),
-        (per_symbol, (axes.time,), [0, 0, 0, 1, 0, 0]),
-        (antenna_weight, axes.antenna_indices(), [0, 0, 0, 0, 1, 2]),
-    )
-    parts = []
-    for vectors, (weights, indices, order) in zip(steering, layouts, strict=True):
-        powers = torch.stack([torch.ones_like(indices[0]), *indices])
-        rows = (vectors[:, :, None] * powers).flatten(1, 2)
-        pick = [path * len(powers) + power for path in range(vectors.shape[1]) for power in order]
-        parts.append((rows, apply(weights, rows), torch.tensor(pick, device=rows.device)))
-    return parts
+    g, u, b = (x.to(torch.complex128) for x in steering)
+    on_array = torch.cat([b[:, :, None], b[:, :, None] * axes.array.slopes(frequency[..., 2:])], 2)
+    on_array = on_array.transpose(1, 2)[:, None]
+    if by_group and axes.array.num_groups > 1:
+        on_array = on_array * axes.array.members[:, None, None]
+    rows = torch.stack([g, g * axes.subcarrier], 1)[:, None], torch.stack([u, u * axes.time], 1)[:, None]
+    weights = per_subcarrier, per_symbol, antenna_weight
+    return [(x, apply(w, x)) for x, w in zip((*rows, on_array), weights, strict=True)]
+
+
+@lru_cache
+def _picks(along: tuple[int, ...], device: torch.device) -> tuple[Tensor, ...]:
+    with torch.inference_mode(False):
+        return torch.tensor(ROWS, device=device)[:, [0, *(axis + 1 for axis in along)]].unbind()
 
 
 def _derivative_factor(gain: Tensor) -> Tensor:

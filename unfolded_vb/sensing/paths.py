@@ -18,6 +18,7 @@ class FittedPaths(Batched):
     covariance: Tensor  # [frame, path, 4, path, 4] of `frequency`; zero along an axis that shows nothing
     # [frame, 4]: the variance of a further error that all paths share, and so does not blur their differences
     shared: Tensor | None = None
+    signature: Tensor | None = None  # [frame, path, group]: each group of antennas' gain over `gain`
 
     @classmethod
     def with_bound(
@@ -29,6 +30,7 @@ class FittedPaths(Batched):
         weight: Tensor,
         antennas: Tensor,
         taken: Tensor | None = None,
+        signature: Tensor | None = None,
     ) -> "FittedPaths":
         """Paths whose covariance is the Cramér–Rao bound at the estimate.
 
@@ -42,12 +44,12 @@ class FittedPaths(Batched):
         """
         frames, paths = gain.shape
         gain, frequency = gain * active, frequency * active[..., None]
-        information = path_information(axes, gain, axes.steering(frequency), weight, antennas)
+        information = path_information(axes, gain, frequency, weight, antennas, signature)
         live = antennas if antennas.ndim == 2 else antennas.diagonal(dim1=1, dim2=2).real
         free = free_parameters(active, axes.spanned(weight, live))
         covariance = invert_information(information * (free[:, :, None] & free[:, None, :]), taken)
         covariance = covariance.view(frames, paths, 6, paths, 6)[:, :, 2:, :, 2:]
-        return cls(gain * phasor(-frequency @ axes.origin), frequency, active, covariance)
+        return cls(gain * phasor(-axes.turn(frequency)), frequency, active, covariance, None, signature)
 
     @property
     def variance(self) -> Tensor:

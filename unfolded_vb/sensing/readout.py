@@ -7,17 +7,16 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.ofdm.frames import Frames
-from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL, Geometry
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.tensors import abs2, squared_norm, wrap
+from unfolded_vb.sensing.angles import angle_aliased, angles, points_elsewhere
 from unfolded_vb.sensing.doubts import check_data
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.sensing.localisation import locate
 from unfolded_vb.sensing.offsets import SIGNIFICANT, direct_path, static_cluster
 from unfolded_vb.sensing.paths import FittedPaths
 
-# Room for a surveyed position or an array's alignment to be off, as a direction cosine (about 2°).
-POINTING_TOLERANCE = 0.035
 # Paths come from different bearings if their ω differs by this much: about 7° at half-wavelength spacing.
 BEARING = 0.4
 
@@ -87,7 +86,7 @@ def read_out(
         ici_limited=_leakage_dominates(frames, channel, noise_variance, table["cfo"]),
         interference=check.other_signal,
         data_doubtful=check.doubtful,
-        angle_aliased=_angle_aliased(paths, frames.geometry),
+        angle_aliased=angle_aliased(paths, frames.geometry.manifold(received.device)),
         **table,
     )
 
@@ -118,8 +117,8 @@ def detect(frames: Frames, combined: Combined) -> tuple[Tensor, Tensor]:
     """Hard decisions, with the pilot at a pilot, and LLRs that are 0 off the data."""
     if frames.constellation is None:
         return frames.pilots.clone(), combined.energy.new_zeros(*frames.pilots.shape, 0)
-    decisions = frames.constellation.decide(combined.matched.detach(), combined.energy.detach())
-    llr = frames.constellation.llr(combined.matched, combined.energy)
+    decisions = frames.constellation.decide(combined.matched.detach(), combined.energy.detach(), frames.prior_llr)
+    llr = frames.constellation.llr(combined.matched, combined.energy, frames.prior_llr)
     return torch.where(frames.data_mask, decisions, frames.pilots), llr * frames.data_mask[..., None]
 
 
@@ -131,13 +130,15 @@ def path_table(frames: Frames, paths: FittedPaths, fitted_to: Tensor) -> dict[st
     resolution = 2 * math.pi / max(int(fitted_to.any(2).any(0).sum()), 1)
     anchor, timing_doubtful = direct_path(paths, resolution)
     is_anchor = torch.arange(paths.gain.shape[1], device=anchor.device) == anchor[:, None]
-    cluster, cfo_doubtful = static_cluster(paths, anchor, BEARING * (geometry.panel[0] > 1))
+    array = geometry.manifold(anchor.device)
+    bearing = BEARING * float(array.per_cosine[0] / math.pi if array.shape is None else 1) * bool(array.spread[0] > 0)
+    cluster, cfo_doubtful = static_cluster(paths, anchor, bearing)
 
     timing = _split(paths, DELAY, is_anchor.double(), per_second, shown[:, DELAY])
     frequency = _split(paths, DOPPLER, cluster, per_hertz, shown[:, DOPPLER])
     columns = {
-        "gain": paths.gain,
-        **_angles(paths, geometry, shown),
+        "gain": paths.gain if paths.signature is None else paths.gain * paths.signature[..., 0],
+        **angles(paths, array, shown),
         "delay": timing.relative,
         "delay_std": timing.relative_std,
         "doppler": frequency.relative,
@@ -145,7 +146,7 @@ def path_table(frames: Frames, paths: FittedPaths, fitted_to: Tensor) -> dict[st
         "velocity": frequency.relative * geometry.wavelength,
     }
     if frames.ue_position is not None:
-        timing_doubtful = _points_elsewhere(frames, frames.ue_position, paths, anchor, shown, timing_doubtful)
+        timing_doubtful = points_elsewhere(array, frames.ue_position - frames.bs_position, paths, anchor, timing_doubtful)
 
     count = paths.active.sum(1)
     rank = torch.where(is_anchor, torch.inf, torch.where(paths.active, abs2(paths.gain), -1.0))
@@ -199,58 +200,6 @@ def _split(paths: FittedPaths, axis: int, weights: Tensor, per_unit: float, show
         in_units(around - shift),
         relative_variance.clamp_min(0).sqrt() * unit.abs()[:, None],
     )
-
-
-def _angles(paths: FittedPaths, geometry: Geometry, shown: Tensor) -> dict[str, Tensor]:
-    """Azimuth and elevation, and their standard deviations to first order."""
-    per_cosine = paths.frequency.new_tensor(geometry.phase_per_unit[HORIZONTAL:])
-    across, up = (wrap(paths.frequency[..., HORIZONTAL:]) / per_cosine * shown[:, None, HORIZONTAL:]).unbind(
-        -1
-    )
-    own = paths.covariance.diagonal(dim1=1, dim2=3).movedim(-1, 1)[..., HORIZONTAL:, HORIZONTAL:]
-    if paths.shared is not None:
-        own = own + torch.diag_embed(paths.shared[:, None, HORIZONTAL:])
-    covariance = own / (per_cosine[:, None] * per_cosine)
-    # Noise can push a direction past endfire; it is then reported at endfire, with a wide interval.
-    edge = 1 - 1e-12
-    elevation = up.clamp(-edge, edge).asin()
-    azimuth = (across / elevation.cos()).clamp(-edge, edge).asin()
-    slope = torch.stack([torch.ones_like(up), azimuth.sin() * elevation.tan()], -1)
-    slope = slope / (elevation.cos() * azimuth.cos())[..., None]
-    azimuth_std = torch.einsum("blp,blpq,blq->bl", slope, covariance, slope).clamp(0, math.pi**2).sqrt()
-    elevation_std = (covariance[..., 1, 1].sqrt() / elevation.cos()).clamp_max(math.pi)
-    horizontal, vertical = shown[:, HORIZONTAL, None], shown[:, VERTICAL, None]
-    return {
-        "azimuth": torch.where(horizontal, azimuth, torch.nan),
-        "azimuth_std": torch.where(horizontal, azimuth_std, torch.nan),
-        "elevation": torch.where(vertical, elevation, torch.nan),
-        "elevation_std": torch.where(vertical, elevation_std, torch.nan),
-    }
-
-
-def _points_elsewhere(
-    frames: Frames, ue: Tensor, paths: FittedPaths, anchor: Tensor, shown: Tensor, otherwise: Tensor
-) -> Tensor:
-    """Whether the anchor misses the transmitter's known direction. Two matching angles settle all doubt."""
-    baseline = ue - frames.bs_position
-    per_cosine = baseline.new_tensor(frames.geometry.phase_per_unit[HORIZONTAL:])
-    expected = baseline[:, 1:] / baseline.norm(dim=1, keepdim=True) * per_cosine
-    pick = torch.arange(len(anchor), device=anchor.device), anchor
-    allowed = SIGNIFICANT * paths.variance[pick][:, HORIZONTAL:].sqrt() + POINTING_TOLERANCE * per_cosine
-    misses = (wrap(paths.frequency[pick][:, HORIZONTAL:] - expected).abs() > allowed) & shown[:, HORIZONTAL:]
-    return misses.any(1) | (otherwise & ~shown[:, HORIZONTAL:].all(1))
-
-
-def _angle_aliased(paths: FittedPaths, geometry: Geometry) -> Tensor:
-    """[frame]: whether another real direction, a grating lobe, has the phase steps of one of the paths."""
-    per_cosine, turns = (
-        paths.frequency.new_tensor(geometry.phase_per_unit[HORIZONTAL:]),
-        paths.frequency.new_tensor([-1, 0, 1]),
-    )
-    shown, shifts = (paths.variance[..., HORIZONTAL:] > 0)[:, :, None], torch.cartesian_prod(turns, turns)
-    cosines = (wrap(paths.frequency[..., None, HORIZONTAL:]) + 2 * math.pi * shifts) / per_cosine * shown
-    other = shifts.any(1) & (shown | (shifts == 0)).all(3)
-    return (other & (cosines.square().sum(3) < 1 - 1e-6) & paths.active[..., None]).flatten(1).any(1)
 
 
 def _aliased(mask: Tensor) -> tuple[bool, bool]:

@@ -96,6 +96,7 @@ class _Block:
     axes: tuple[Axis, Axis, Axis]
     level: Tensor  # the mean power of y
     sent: Tensor  # and of x
+    prior: Tensor | None  # [subcarrier, symbol, bit]
 
     @classmethod
     def of(cls, obs: Observation, y: Tensor, at: tuple[Tensor, Tensor], live: Tensor) -> "_Block":
@@ -113,7 +114,7 @@ class _Block:
         delay = delay_axis(rows, per_symbol, allocation.geometry, Lattice.of(pilots != 0).subcarrier_stride)
         strongest = torch.tensordot(phasor(-delay.centres[0, 3, 0] * rows), drive, 1) / energy.sum().sqrt()
         time = time_axis(times, strongest, allocation.geometry)
-        array = array_axis(torch.stack(obs.axes.antenna_indices(), 1)[live], strongest.T)
+        array = array_axis(obs.axes.array, live, strongest.T)
         power = (
             1.0 if allocation.constellation is None else float(abs2(allocation.constellation.points).mean())
         )
@@ -125,6 +126,7 @@ class _Block:
             (delay, time, array),
             level,
             (energy + power * data)[used].mean(),
+            None if obs.prior is None else obs.prior[0][at].detach(),
         )
 
     @property
@@ -226,12 +228,16 @@ def _messages(
     x, power, along = block.pilots, abs2(block.pilots), abs2(block.pilots)
     fitted = 2 * (x.conj() * combined.matched).real - power * combined.energy
     if block.constellation is not None:
-        statistics, data = (combined.matched, combined.energy), block.data
+        statistics, data = (combined.matched, combined.energy, block.prior), block.data
         x, power = (
             torch.where(data, a, b)
             for a, b in zip(block.constellation.moments(*statistics), (x, power), strict=True)
         )
-        along = torch.where(data, information_along(block.constellation, combined.energy), along)
+        blind = information_along(block.constellation, combined.energy)
+        if block.prior is not None:  # what the decoder knows of a symbol, it tells as a pilot would
+            mean, spread = block.constellation.moments(0 * combined.matched, 0 * combined.energy, block.prior)
+            blind = blind + abs2(mean) / spread * (power - blind)
+        along = torch.where(data, blind, along)
         fitted = torch.where(data, block.constellation.evidence(*statistics), fitted)
     score = ((fitted - combined.received + (sharpness / math.pi).log().sum(2)) * block.used).sum()
     misfit = (combined.received - 2 * (x.conj() * combined.matched).real + power * combined.energy) / y.shape[

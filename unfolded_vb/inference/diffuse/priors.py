@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.ofdm.geometry import Geometry
+from unfolded_vb.ofdm.manifold import Manifold
 from unfolded_vb.ofdm.tensors import phasor, squared_norm
 
 # A kernel is factorised through at most this many of its points, and to this share of its largest eigenvalue.
@@ -19,6 +20,7 @@ PREFIX_RANGE = (0.07, 0.25)
 TYPICAL_SHIFT = 0.01
 # The log odds against a channel that begins outside the prefix.
 OUTSIDE_PREFIX = 5.0
+GROUP_DISTANCE = 1e4
 
 
 @dataclass(frozen=True)
@@ -120,17 +122,13 @@ def time_axis(times: Tensor, drive: Tensor, geometry: Geometry) -> Axis:
     )
 
 
-def array_axis(positions: Tensor, drive: Tensor) -> Axis:
+def array_axis(array: Manifold, live: Tensor, drive: Tensor) -> Axis:
     """Laplacian spreads of direction about the peak of `drive` [antenna, any], up to independent antennas."""
-    extent = positions.amax(0) - positions.amin(0)
-    steps = [
-        torch.arange(-math.pi, math.pi, math.pi / (4 * size) if size else 7.0, device=extent.device).to(
-            positions
-        )
-        for size in extent.tolist()
-    ]
-    grid = torch.cartesian_prod(*steps)
-    peak = grid[squared_norm(phasor(-grid @ positions.T) @ drive).argmax()]
+    grid = array.grid(8) if array.shape is None else _all_steps(array.shape).to(array.indices)
+    peak = array.coordinates(grid[squared_norm((array.beams(grid)[..., live].conj() @ drive).flatten(1)).argmax()])
+    # Groups are independent, as if they were far apart.
+    positions = torch.cat([array.indices, GROUP_DISTANCE * array.group[None]]).T[live]
+    peak = torch.nn.functional.pad(peak, (0, 1))
     widths = positions.new_tensor([0.05, 0.2, 0.6, 1.5, 1e3])
     # The last has no centre to choose, so it counts for as much as a choice among the directions.
     prior = torch.where(widths < 1e3, -math.log(len(positions) + 1), 0.0)[:, None].to(positions)
@@ -138,9 +136,15 @@ def array_axis(positions: Tensor, drive: Tensor) -> Axis:
         positions,
         lambda lag, w: 1 / (1 + w**2 * lag.square().sum(-1) / 2),
         widths,
-        peak.expand(len(widths), 1, 2),
+        peak.expand(len(widths), 1, -1),
         prior,
     )
+
+
+def _all_steps(shape: tuple[int, int]) -> Tensor:
+    """Phase steps [any, 2] all round the circle, eight to a resolution cell."""
+    steps = [torch.arange(-math.pi, math.pi, math.pi / (4 * size - 4) if size > 1 else 7.0) for size in shape]
+    return torch.cartesian_prod(*steps)
 
 
 def _peak(grid: Tensor, index: Tensor, drive: Tensor, log_prior: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from unfolded_vb.inference.factors.dense import Dense
@@ -15,7 +14,7 @@ from unfolded_vb.inference.model.posterior import Beams, Posterior
 from unfolded_vb.inference.model.profile import Family, Profile
 from unfolded_vb.inference.model.sweep import Sweep
 from unfolded_vb.ofdm.geometry import HORIZONTAL, VERTICAL
-from unfolded_vb.ofdm.tensors import apply
+from unfolded_vb.ofdm.tensors import abs2, apply
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class AntennaGain(Gain, ArrayGain):
 
     @classmethod
     def indices(cls, obs: Observation) -> Tensor:
-        return torch.stack(obs.axes.antenna_indices(), 1)
+        return obs.axes.array.linear_indices
 
     @classmethod
     def family(cls, obs: Observation) -> Family:
@@ -42,7 +41,8 @@ class AntennaGain(Gain, ArrayGain):
         on_array = q.paths.gain.to(obs.dtype)[..., None] * beams.array
         residual = expectations.antenna_residual(q, obs, expectations.gathered(q, obs), overlap)
         diagonal = q.factors.aperture.diagonal(obs)
-        own = diagonal * (q.weight.sum((1, 2)) * q.paths.power.sum(1))[:, None]
+        power = (q.paths.power[..., None] * abs2(q.paths.signature)).sum(1)[:, obs.axes.array.group]
+        own = diagonal * q.weight.sum((1, 2))[:, None] * power
         energy = own + diagonal * (on_array.conj() * (overlap @ on_array)).sum(1).real
         return newton_step(q, (on_array.conj() * residual).sum(1) + (energy - own), energy.clamp_min(0))
 

@@ -33,6 +33,8 @@ CELL_WIDTH = 1.5 * OVERSAMPLING
 ATOM_FALSE_ALARM = 1e-4
 # Each round costs an eigendecomposition, so a term of many atoms makes do with one.
 EVIDENCE_ROUNDS, MANY_ATOMS = 3, 320
+# The covariance of so few antennas is worth learning from any number of atoms.
+FEW_ANTENNAS = 8
 
 
 @dataclass(frozen=True)
@@ -186,9 +188,13 @@ def _under_aperture(atoms: _Atoms, q: Posterior, obs: Observation) -> _Atoms:
 def _spatial_modes(samples: Tensor, obs: Observation) -> Tensor:
     """Products [antenna, mode] of the eigenvectors along the array's rows and along its columns.
 
-    Two small covariances can be learnt from one frame, where the whole one could not.
+    Two small covariances can be learnt from one frame, where the whole one could not. Any other array is one
+    row if there are samples enough for that, and otherwise independent antennas.
     """
-    panel = samples.unflatten(1, (len(obs.axes.row), -1))
+    antennas = samples.shape[1]
+    if obs.axes.array.shape is None and antennas > max(len(samples) / 2, FEW_ANTENNAS):
+        return torch.eye(antennas, dtype=samples.dtype, device=samples.device)
+    panel = samples.unflatten(1, (-1, (obs.axes.array.shape or (antennas,))[0]))
     up, across = (torch.linalg.eigh((x @ x.mH).sum(0)).eigenvectors for x in (panel, panel.mT))
     return torch.kron(up.contiguous(), across.contiguous())
 
@@ -226,7 +232,7 @@ def clutter(q: Posterior, obs: Observation) -> Tensor:
     shifts = torch.diag_embed(obs.cell * obs.spanned)[:, [0, 2, 3]]
     weight, total = q.weight[:, None], torch.zeros_like(q.paths.gain_variance)
     for shift in torch.cat([shifts, -shifts], 1).unbind(1):
-        g, u, b = (x.to(obs.dtype) for x in obs.axes.steering(q.paths.frequency + shift[:, None]))
+        g, u, b = (x.to(obs.dtype) for x in obs.axes.steering(q.paths.frequency + shift[:, None], q.paths.signature))
         on_array = (g[..., None] * u[:, :, None] * weight).flatten(2).conj() @ dense.mean.flatten(1, 2)
         total = total + abs2(torch.linalg.vecdot(q.factors.aperture.load(b), on_array)) * shift.any(
             1, keepdim=True

@@ -10,43 +10,53 @@ from unfolded_vb.inference.model import expectations, von_mises
 from unfolded_vb.inference.model.expectations import ALL
 from unfolded_vb.inference.model.gamma import Gamma, gamma_factor
 from unfolded_vb.inference.model.observation import Observation
-from unfolded_vb.inference.model.posterior import Posterior
-from unfolded_vb.inference.model.von_mises import ModeSearch
-from unfolded_vb.ofdm.steering import array_response
+from unfolded_vb.inference.model.posterior import Beams, Posterior
+from unfolded_vb.inference.model.sweep import Sweep
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
 
 
-def update_frequency(
-    q: Posterior,
-    obs: Observation,
-    axis: int,
-    residual: Tensor,
-    rows: slice,
-    search: ModeSearch = "fft",
-    step: Tensor | float = 1.0,
+def update_phase_step(
+    q: Posterior, obs: Observation, axis: int, terms: Tensor, index: Tensor, rows: slice, sweep: Sweep
 ) -> Posterior:
-    """q(θ_ℓ), q(φ_ℓ), q(ω_ℓ) or q(ψ_ℓ) of the paths `rows`."""
-    paths, beams = q.paths, q.beams
-    eta = expectations.evidence(q, axis, residual, rows)
-    mean, variance = refit_phase_step(
-        eta, obs.axes[axis], paths.frequency[:, rows, axis], obs, axis, search, step
-    )
+    """q(θ_ℓ), q(φ_ℓ), q(ω_ℓ) or q(ψ_ℓ) of the paths `rows`, where η is 2γ̂α̂* times the `terms`."""
+    paths = q.paths
+    eta = (2 * q.noise_precision[:, None] * paths.gain[:, rows].conj())[..., None] * terms
+    old, step = paths.frequency[:, rows, axis], sweep.steps.frequency[:, rows, axis]
+    mean, variance = refit_phase_step(eta, index, old, obs, axis, sweep.mode_search, step)
     paths = replace(
         paths,
         frequency=_put(paths.frequency, rows, paths.frequency[:, rows].select_scatter(mean, -1, axis)),
         variance=_put(paths.variance, rows, paths.variance[:, rows].select_scatter(variance, -1, axis)),
     )
-    name = ("delay", "doppler", "across", "up")[axis]
-    vectors = _put(getattr(beams, name), rows, von_mises.moments(mean, variance, obs.axes[axis]))
-    return replace(q, paths=paths, beams=replace(beams, **{name: vectors}))
+    return replace(q, paths=paths)
 
 
-def steer(q: Posterior, obs: Observation, rows: slice) -> Posterior:
-    """Point the beams of `rows` where their angles now say. It follows the updates of ω and ψ."""
-    beams, aperture = q.beams, q.factors.aperture
-    array = array_response(beams.across[:, rows], beams.up[:, rows]) * obs.antennas[:, None]
-    output = _put(beams.output, rows, obs.beamform(aperture.beam(array)))
-    array = _put(beams.array, rows, array)
-    return replace(q, beams=replace(beams, array=array, loaded=aperture.load(array), output=output))
+def update_on_grid(q: Posterior, obs: Observation, rows: slice, sweep: Sweep) -> Posterior:
+    """q(θ_ℓ) and then q(φ_ℓ)."""
+    residual = expectations.beam_residual(q, rows)
+    for axis, name in ((DELAY, "delay"), (DOPPLER, "doppler")):
+        terms = expectations.evidence(q, axis, residual, rows)
+        q = update_phase_step(q, obs, axis, terms, obs.axes[axis], rows, sweep)
+        vectors = _put(getattr(q.beams, name), rows, _moments(q, axis, obs.axes[axis], rows))
+        q = replace(q, beams=replace(q.beams, **{name: vectors}))
+    return retune(q, rows)
+
+
+def update_on_panel(q: Posterior, obs: Observation, residual: Tensor, rows: slice, sweep: Sweep) -> Posterior:
+    """q(ω_ℓ) and then q(ψ_ℓ) on a uniform array, from the antenna `residual`."""
+    width = obs.allocation.geometry.panel[0]
+    column, row = obs.axes.array.indices[0, :width], obs.axes.array.indices[1, ::width]
+    panel = residual.unflatten(2, (-1, width))
+    terms = (_moments(q, VERTICAL, row, rows).conj()[..., None] * panel).sum(2)
+    q = update_phase_step(q, obs, HORIZONTAL, terms, column, rows, sweep)
+    terms = (_moments(q, HORIZONTAL, column, rows).conj()[:, :, None] * panel).sum(3)
+    q = update_phase_step(q, obs, VERTICAL, terms, row, rows, sweep)
+    own = Beams.of(q.paths.map(lambda x: x[:, rows]), obs, q.factors.aperture)
+    return replace(q, beams=q.beams.map(lambda whole, part: _put(whole, rows, part), own))
+
+
+def _moments(q: Posterior, axis: int, index: Tensor, rows: slice) -> Tensor:
+    return von_mises.moments(q.paths.frequency[:, rows, axis], q.paths.variance[:, rows, axis], index)
 
 
 def retune(q: Posterior, rows: slice) -> Posterior:
@@ -60,39 +70,42 @@ def update_gains(q: Posterior, obs: Observation, rows: slice = ALL, step: Tensor
     """q(α_ℓ) = CN(τ γ̂ t, τ), τ = 1/(γ̂S + β̂). Several rows go at once to the fixed point of that update."""
     precision, drive = expectations.gain_system(q, obs, expectations.overlap(q, rows), rows)
     old = q.paths.gain[:, rows]
-    return with_gains(q, old + step * (solve_gains(precision, drive) - old), precision, rows)
+    return with_gains(q, obs, old + step * (solve_gains(precision, drive) - old), precision, rows)
 
 
 def solve_gains(precision: Tensor, drive: Tensor) -> Tensor:
     return torch.linalg.solve_ex(precision, drive).result
 
 
-def with_gains(q: Posterior, gain: Tensor, precision: Tensor, rows: slice = ALL) -> Posterior:
+def with_gains(q: Posterior, obs: Observation, gain: Tensor, precision: Tensor, rows: slice = ALL) -> Posterior:
     """Set the means of q(α), and its variances from the diagonal of `precision`."""
     paths = q.paths
-    variance = paths.active[:, rows] / precision.diagonal(dim1=1, dim2=2).real
+    variance = paths.active[:, rows] * obs.num_groups / precision.diagonal(dim1=1, dim2=2).real
     paths = replace(
         paths, gain=_put(paths.gain, rows, gain), gain_variance=_put(paths.gain_variance, rows, variance)
     )
     return replace(q, paths=paths)
 
 
-def update_gain_precisions(q: Posterior, prior: Gamma, rows: slice = ALL) -> Posterior:
-    """q(β_ℓ) = Gamma(a + 1, b + ⟨|α_ℓ|²⟩)."""
-    precision = (prior.shape + 1) / (prior.rate + q.paths.power[:, rows]) * q.paths.active[:, rows]
+def update_gain_precisions(q: Posterior, obs: Observation, prior: Gamma, rows: slice = ALL) -> Posterior:
+    """q(β_ℓ) = Gamma(a + G, b + G ⟨|α_ℓ|²⟩), for G groups of antennas."""
+    groups = obs.num_groups
+    precision = (prior.shape + groups) / (prior.rate + groups * q.paths.power[:, rows]) * q.paths.active[:, rows]
     return replace(q, paths=replace(q.paths, gain_precision=_put(q.paths.gain_precision, rows, precision)))
 
 
 def _put(whole: Tensor, rows: slice, part: Tensor) -> Tensor:
+    if rows == ALL:
+        return part.to(whole.dtype)
     start, stop, _ = rows.indices(whole.shape[1])
     return torch.cat([whole[:, :start], part.to(whole.dtype), whole[:, stop:]], 1)
 
 
-def divergence(q: Posterior, prior: Gamma) -> Tensor:
+def divergence(q: Posterior, obs: Observation, prior: Gamma) -> Tensor:
     """[frame]: of all the active paths' factors from their priors."""
     paths = q.paths
     precision = torch.where(paths.active, paths.gain_precision, 1.0)
     variance = torch.where(paths.active, paths.gain_variance, 1.0)
-    log_beta, beta_cost = gamma_factor(prior.shape + 1, precision, prior)
-    gain_cost = precision * paths.power - log_beta - variance.log() - 1
+    log_beta, beta_cost = gamma_factor(prior.shape + obs.num_groups, precision, prior)
+    gain_cost = obs.num_groups * (precision * paths.power - log_beta - variance.log() - 1)
     return ((gain_cost + beta_cost + von_mises.total_divergence(paths.variance)) * paths.active).sum(1)

@@ -1,6 +1,6 @@
 """Beam squint: across a wide band, a path's phase steps over the array grow with the frequency.
 
-    b[n, i] = b[i] · exp(j ν_n κ_i),      ν_n = (f_n − f_c) / f_c,      κ_i = ω·column_i + ψ·row_i
+    b[n, i] = b[i] · exp(j ν_n κ_i),      ν_n = (f_n − f_c) / f_c,      κ_i = its phase at antenna i
 
 It has no parameter, so its posterior is one bit: a frame has it or not. The difference from the narrowband
 model is an addend, in which each power of ν·κ is separable like a path.
@@ -45,9 +45,8 @@ class Squint(Addend):
     def refreshed(self, q: Posterior, obs: Observation) -> Self:
         beams, (offset, kappa) = q.beams, _factors(q, obs)
         # Every frame takes as many terms as the array's corner could need, whatever its neighbours hold.
-        geometry = obs.allocation.geometry
-        steps = zip(geometry.panel, geometry.phase_per_unit[HORIZONTAL:], strict=True)
-        reach = float(offset.abs().max()) * math.hypot(*((size - 1) / 2 * step for size, step in steps))
+        positions = obs.allocation.geometry.positions() / obs.allocation.geometry.wavelength
+        reach = float(offset.abs().max()) * 2 * math.pi * float((positions - positions.mean(0)).norm(dim=1).max())
         orders = [p for p in range(1, MAX_ORDER + 1) if p == 1 or reach**p / math.factorial(p) > NEGLIGIBLE]
         gain = torch.cat(
             [q.paths.gain * self.enabled[:, None] * 1j**p / math.factorial(p) for p in orders], 1
@@ -76,5 +75,5 @@ def _factors(q: Posterior, obs: Observation) -> tuple[Tensor, Tensor]:
     """ν [subcarrier] and κ [frame, path, antenna]. The carrier lies on subcarrier N div 2."""
     geometry = obs.allocation.geometry
     offset = (obs.allocation.subcarriers - geometry.num_subcarriers // 2).double()
-    kappa = wrap(q.paths.frequency[..., HORIZONTAL:]) @ torch.stack(obs.axes.antenna_indices())
+    kappa = obs.axes.array.phase(wrap(q.paths.frequency[..., HORIZONTAL:]))
     return offset * (geometry.subcarrier_spacing / geometry.carrier_frequency), kappa

@@ -18,14 +18,14 @@ def update_symbols(q: Posterior, obs: Observation, temperature: Tensor | float =
     sharpness = (q.noise_precision / temperature).to(obs.power.dtype)[:, None, None]
     matched = q.carrier.conj() * q.response.matched * sharpness
     energy = times(q.response.energy, q.factors.weighted_power) * sharpness
-    mean, power = constellation.moments(matched, energy)
+    mean, power = constellation.moments(matched, energy, obs.prior)
     mean, power = torch.where(data, mean, obs.pilots), torch.where(data, power, abs2(obs.pilots))
     return replace(q, symbols=Symbols(mean, power, matched, energy))
 
 
 def divergence(q: Posterior, obs: Observation) -> Tensor:
-    """[frame]: of q(x) from equally likely symbols."""
+    """[frame]: of q(x) from its prior."""
     if (constellation := obs.allocation.constellation) is None:
         return torch.zeros_like(obs.unit)
-    cost = constellation.divergence(q.symbols.matched, q.symbols.energy) * obs.allocation.data_mask
+    cost = constellation.divergence(q.symbols.matched, q.symbols.energy, obs.prior) * obs.allocation.data_mask
     return cost.sum((1, 2), dtype=torch.float64)

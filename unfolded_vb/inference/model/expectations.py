@@ -18,7 +18,7 @@ from torch import Tensor
 from unfolded_vb.inference.model.factor import Addend, ArrayGain, Factor, Whitening
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Beams, Paths, Posterior, Response
-from unfolded_vb.ofdm.geometry import DELAY, HORIZONTAL, VERTICAL
+from unfolded_vb.ofdm.geometry import DELAY
 from unfolded_vb.ofdm.steering import superpose
 from unfolded_vb.ofdm.tensors import abs2, apply, times
 
@@ -66,24 +66,17 @@ def antenna_residual(
     """The paper's z_ℓ, [frame, row, antenna]."""
     beams, aperture = q.beams, q.factors.aperture
     total = gathered[:, rows] - (overlap * _gain(q)[:, None]) @ beams.loaded
-    if aperture.gram is None or aperture.gram.ndim == 2:
+    if not aperture.coupled:
         return total
     # Where the noise couples the antennas, a path's own energy depends on its direction.
     coupled = (beams.loaded - apply(aperture.diagonal(obs), beams.array))[:, rows]
     return total - (q.weight.sum((1, 2))[:, None] * _gain(q)[:, rows])[..., None] * coupled
 
 
-def evidence(q: Posterior, axis: int, residual: Tensor, rows: slice = ALL) -> Tensor:
-    """The paper's η, [frame, row, index], of the factor along `axis`.
-
-    `residual` is the antenna residual for the two spatial axes, and the beam residual for delay and Doppler.
-    """
-    beams = q.beams
-    other = (beams.doppler, beams.delay, beams.up, beams.across)[axis][:, rows, None].conj_physical()
-    if axis in (HORIZONTAL, VERTICAL):
-        residual = residual.unflatten(2, (beams.up.shape[2], -1))
-    total = other @ (residual.mT if axis in (DELAY, VERTICAL) else residual)
-    return (2 * q.noise_precision[:, None] * q.paths.gain[:, rows].conj())[..., None] * total[:, :, 0]
+def evidence(q: Posterior, axis: int, in_beam: Tensor, rows: slice = ALL) -> Tensor:
+    """The paper's η over 2γ̂α̂*, [frame, row, index], of a delay or a Doppler shift, from the beam residual."""
+    other = (q.beams.doppler, q.beams.delay)[axis][:, rows, None].conj_physical()
+    return (other @ (in_beam.mT if axis == DELAY else in_beam))[:, :, 0]
 
 
 def gain_system(q: Posterior, obs: Observation, overlap: Tensor, rows: slice = ALL) -> tuple[Tensor, Tensor]:
@@ -103,21 +96,10 @@ def gain_system(q: Posterior, obs: Observation, overlap: Tensor, rows: slice = A
         drive = drive - (gram @ paths.gain[..., None] - inside @ paths.gain[:, rows, None])[..., 0]
 
     active, gamma = paths.active[:, rows], q.noise_precision[:, None]
-    energy = q.weight.sum((1, 2), dtype=torch.float64)[:, None] * array_energy(q, obs)[:, rows]
-    own = gamma * energy + paths.gain_precision[:, rows]
+    energy = q.weight.sum((1, 2), dtype=torch.float64)[:, None] * beams.energy[:, rows]
+    own = gamma * energy + obs.num_groups * paths.gain_precision[:, rows]
     precision = gamma[..., None] * inside * (active[:, :, None] & active[:, None, :])
     return precision + torch.diag_embed(torch.where(active, own, 1.0)), gamma * drive * active
-
-
-def array_energy(q: Posterior, obs: Observation) -> Tensor:
-    """⟨‖b_ℓ‖²⟩, [frame, path]."""
-    aperture, array = q.factors.aperture, q.beams.array
-    diagonal = aperture.diagonal(obs)
-    total = diagonal.sum(1, keepdim=True).expand(array.shape[:2])
-    if aperture.gram is None or aperture.gram.ndim == 2:
-        return total
-    array = array.to(aperture.gram.dtype)
-    return total + torch.linalg.vecdot(array, aperture.load(array) - apply(diagonal, array)).real
 
 
 def known_energy(q: Posterior, obs: Observation) -> Tensor:
@@ -142,7 +124,7 @@ def with_response(q: Posterior, obs: Observation) -> Posterior:
 
     # Summing over the paths counts each pair of them twice, so a path with the addend must be too.
     matched, energy = over_paths(q.beams.output), over_paths(crosstalk(q, addend_weight=2)).real
-    own = (array_energy(q, obs) * q.paths.power).sum(1)
+    own = (q.beams.energy * q.paths.power).sum(1)
     if (addend := q.factors.addend) is not None:
         aperture = q.factors.aperture
         matched = matched + obs.match(aperture.beam(addend))
@@ -202,7 +184,7 @@ def channel(
 
 def freedom(q: Posterior, obs: Observation) -> Tensor:
     """[frame]: the number of complex parameters that ĥ has."""
-    own = q.paths.active.sum(1) * (1 + obs.spanned.sum(1) / 2)
+    own = q.paths.active.sum(1) * (obs.num_groups[:, 0] + obs.spanned.sum(1) / 2)
     return own + sum(factor.freedom for factor in q.factors.all(Factor))
 
 

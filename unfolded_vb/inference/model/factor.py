@@ -102,6 +102,10 @@ class Aperture:
     back: Tensor | None = None  # ⟨A⟩ᴴΛ
     gram: Tensor | None = None  # Q = ⟨AᴴΛA⟩
 
+    @property
+    def coupled(self) -> bool:
+        return self.gram is not None and self.gram.ndim == 3
+
     def hear(self, y: Tensor) -> Tensor:
         """⟨A⟩ᴴΛ y."""
         return apply(self.back, y)

@@ -59,6 +59,7 @@ class Observation(Batched):
     antennas: Tensor  # [frame, antenna]: 1 if live, else 0
     spanned: Tensor  # [frame, 4]: the axes along which a phase step shows
     spread: Tensor  # [frame, 4]: the mean square index along each axis
+    prior: Tensor | None = None  # [frame, subcarrier, symbol, bit]: what a decoder knows, as LLRs
 
     @classmethod
     def of(cls, frames: Frames, *, centred: bool = True) -> "Observation":
@@ -84,9 +85,8 @@ class Observation(Batched):
         level = torch.where(received > 0, received / sent, 1.0).sqrt()
         power = power / level.square().to(power.dtype)[:, None, None]
         unit = level * level.new_tensor(divisors)
-        return cls(
-            allocation, grids, 1 / level, unit, frames.pilots, power, live, *_sampling(allocation, live)
-        )
+        sampling = _sampling(allocation, live)
+        return cls(allocation, grids, 1 / level, unit, frames.pilots, power, live, *sampling, frames.prior_llr)
 
     def __len__(self) -> int:
         return len(self.grids)
@@ -107,6 +107,21 @@ class Observation(Batched):
     def num_antennas(self) -> Tensor:
         """M [frame], the live ones."""
         return self.antennas.sum(1)
+
+    @cached_property
+    def groups(self) -> Tensor:
+        """[frame, group]: the live antennas in each group that shares a path's gain."""
+        return self.antennas @ self.axes.array.members.T
+
+    @cached_property
+    def num_groups(self) -> Tensor:
+        """G [frame, 1], the live ones."""
+        return (self.groups > 0).sum(1, keepdim=True, dtype=torch.float64)
+
+    @cached_property
+    def shown(self) -> tuple[int, ...]:
+        """The axes that any frame spans."""
+        return tuple(self.spanned.any(0).nonzero()[:, 0].tolist())
 
     @cached_property
     def num_samples(self) -> Tensor:
@@ -184,6 +199,7 @@ class Observation(Batched):
             power=self.power[:, rows] * kept,
             spanned=spanned,
             spread=spread,
+            prior=None,
         )
 
     def _scaled(self, x: Tensor) -> Tensor:
@@ -195,7 +211,7 @@ def _sampling(allocation: Allocation, antennas: Tensor) -> tuple[Tensor, Tensor]
     spanned = axes.spanned(used.expand(len(antennas), -1, -1), antennas)
     share = used / used.sum().clamp_min(1)
     grid = [share.sum(1) @ axes.subcarrier.square(), share.sum(0) @ axes.time.square()]
-    return spanned, torch.stack([*grid, axes.column.square().mean(), axes.row.square().mean()]) * spanned
+    return spanned, torch.stack([*grid, *axes.array.spread]) * spanned
 
 
 def _conditioned(grid: Tensor) -> tuple[Tensor, float, Tensor]:

@@ -11,8 +11,7 @@ from unfolded_vb.inference.model import von_mises
 from unfolded_vb.inference.model.factor import Aperture, Factor, Factors
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
-from unfolded_vb.ofdm.steering import array_response
-from unfolded_vb.ofdm.tensors import Batched, abs2, pad_to, times, wrap
+from unfolded_vb.ofdm.tensors import Batched, abs2, apply, pad_to, squared_norm, times, wrap
 
 
 @dataclass(frozen=True)
@@ -46,16 +45,17 @@ class Paths(Batched):
     frequency: Tensor  # [frame, path, 4]: θ, φ, ω, ψ
     variance: Tensor  # [frame, path, 4]; 0 along an axis that the frame does not span
     active: Tensor
+    signature: Tensor  # [frame, path, group]: each group's gain over α̂, of mean square 1 in the live ones
 
     @classmethod
     def none(cls, obs: Observation) -> "Paths":
         """One inactive slot."""
         zero, zeros = obs.unit.new_zeros(len(obs), 1), obs.unit.new_zeros(len(obs), 1, 4)
-        return cls(zero + 0j, zero, zero, zeros, zeros, zero.bool())
+        return cls(zero + 0j, zero, zero, zeros, zeros, zero.bool(), (obs.groups[:, None] > 0) + zero[..., None] * 0j)
 
     @property
     def power(self) -> Tensor:
-        """⟨|α|²⟩."""
+        """⟨|α|²⟩, the mean over the groups."""
         return abs2(self.gain) + self.gain_variance
 
     def ranking(self) -> tuple[Tensor, Tensor]:
@@ -80,6 +80,14 @@ class Paths(Batched):
         pivot = self.strongest[:, DOPPLER]
         share = self.power / self.power.sum(1, keepdim=True).clamp_min(1e-30)
         return pivot + (share * wrap(self.frequency[..., DOPPLER] - pivot[:, None])).sum(1)
+
+    def with_group_gains(self, gains: Tensor, obs: Observation) -> "Paths":
+        """With `gains` [frame, path, group]. The signatures turn as little as they can."""
+        live = (obs.groups > 0)[:, None]
+        size = (squared_norm(gains * live) / obs.num_groups).clamp_min(1e-200).sqrt()
+        gain = size * (torch.linalg.vecdot(self.signature, gains * live) + 1e-100).sgn()
+        signature = torch.where((size > 1e-99)[..., None], gains / gain[..., None], 1.0) * live
+        return replace(self, gain=gain * self.active, signature=signature)
 
     def keep(self, active: Tensor) -> "Paths":
         return replace(
@@ -121,20 +129,24 @@ class Beams(Batched):
 
     delay: Tensor  # ĝ, [frame, path, subcarrier]
     doppler: Tensor  # û, [frame, path, symbol]
-    across: Tensor  # [frame, path, N_H]
-    up: Tensor  # [frame, path, N_V]
     waveform: Tensor  # ŝ = ĝ û, [frame, path, subcarrier, symbol]
     array: Tensor  # b̂, [frame, path, antenna]; 0 on dead antennas
     loaded: Tensor  # Q b̂, see `Aperture`
     output: Tensor  # b̂ᴴ⟨A⟩ᴴΛy, [frame, path, subcarrier, symbol]
+    energy: Tensor  # ⟨bᴴQb⟩, [frame, path]
 
     @classmethod
     def of(cls, paths: Paths, obs: Observation, aperture: Aperture) -> "Beams":
-        joined = von_mises.moments(paths.frequency, paths.variance, obs.axes.table)
-        g, u, across, up = obs.axes.split(joined.to(obs.dtype))
-        array = array_response(across, up) * obs.antennas[:, None].to(obs.dtype)
+        axes, diagonal = obs.axes, aperture.diagonal(obs)
+        joined = von_mises.mean_phasor(axes.phase(paths.frequency), paths.variance @ axes.squares, obs.dtype)
+        g, u, array = axes.split(joined)
+        signature = paths.signature.index_select(2, axes.array.group) * obs.antennas[:, None]
+        array, energy = array * signature.to(obs.dtype), (abs2(signature) @ diagonal[..., None])[..., 0]
+        if aperture.coupled:
+            exact = array.to(torch.complex128)
+            energy = energy + torch.linalg.vecdot(exact, aperture.load(exact) - apply(diagonal, exact)).real
         output = obs.beamform(aperture.beam(array))
-        return cls(g, u, across, up, g[..., None] * u[:, :, None], array, aperture.load(array), output)
+        return cls(g, u, g[..., None] * u[:, :, None], array, aperture.load(array), output, energy)
 
 
 @dataclass(frozen=True)

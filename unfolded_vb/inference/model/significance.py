@@ -2,7 +2,9 @@
 
 import math
 
+import numpy as np
 import torch
+from scipy.special import gammainccinv
 from torch import Tensor
 
 from unfolded_vb.inference.model.observation import Observation
@@ -15,15 +17,16 @@ FALSE_ALARM_RATE = 1e-3
 SIGNIFICANT_EVIDENCE = -math.log(FALSE_ALARM_RATE)
 
 
-def threshold(cells: int, dimensions: Tensor) -> Tensor:
+def threshold(cells: int, obs: Observation) -> Tensor:
     """The SNR that the highest peak of a continuous search over `cells` of noise exceeds at FALSE_ALARM_RATE.
 
     By Rice's formula that chance is about cells · T^(dimensions/2) · e^−T. The noise floor is itself
-    estimated from the cells, which raises T in a small frame.
+    estimated from the cells, which raises T in a small frame. An SNR is summed over the groups of antennas.
     """
     base = math.log(cells / FALSE_ALARM_RATE)
-    level = base + dimensions.double() / 2 * math.log(base + 2)
-    return level * (1 + level / (2 * cells)).clamp_max(2)
+    level = base + obs.spanned.sum(1).cpu().numpy() / 2 * math.log(base + 2)
+    level = gammainccinv(obs.num_groups[:, 0].cpu().numpy(), np.exp(-level))
+    return obs.unit.new_tensor(level * (1 + level / (2 * cells)).clip(max=2))
 
 
 def surprise(mean: Tensor, cells: Tensor | float) -> Tensor:
@@ -37,6 +40,6 @@ def exceeds_noise(total: Tensor, cells: Tensor, q: Posterior, obs: Observation) 
 
     The paths have fitted some of the noise there: a gain's worth, and half as much for a delay or an angle.
     """
-    fitted = q.paths.active.sum(1) * (1 + obs.spanned[:, [DELAY, HORIZONTAL, VERTICAL]].sum(1) / 2)
+    fitted = q.paths.active.sum(1) * (obs.num_groups[:, 0] + obs.spanned[:, [DELAY, HORIZONTAL, VERTICAL]].sum(1) / 2)
     left = torch.maximum(cells - fitted, cells / 2).double().clamp_min(1)
     return torch.special.gammaincc(left, total.double()) < FALSE_ALARM_RATE

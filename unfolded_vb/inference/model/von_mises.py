@@ -28,14 +28,18 @@ OVERSAMPLING, NEWTON_STEPS = 8, 3
 def moments(mean: Tensor, variance: Tensor, index: Tensor) -> Tensor:
     """⟨e^(jmθ)⟩ = exp(jmμ − m²σ²/2) for each m of `index`, on a new last axis.
 
-    With the `Axes.table` as index, the four factors on the last axis of `mean` give theirs end to end.
-
     This is the wrapped normal's law, which Heuristic 2 also assumes. It is exact for m = 1, within 1/κ² of
     I_m(κ)/I0(κ) for other small m, and defined for the fractional m of centred indices.
     """
+    return mean_phasor(mean[..., None] * index, variance[..., None] * (index * index))
+
+
+def mean_phasor(angle: Tensor, variance: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
+    """⟨e^(jx)⟩ of a normal x about `angle`. Whole turns come off first, so that any `dtype` is precise."""
+    real = dtype.to_real()
+    angle = angle if angle.dtype == real else wrap(angle).to(real)
     # The floor keeps products of these out of the denormal range, where arithmetic is slow.
-    times = torch.matmul if index.ndim == 2 else lambda x, m: x[..., None] * m
-    size, angle = times(variance, -0.5 * index * index).clamp_min(-12).exp(), times(mean, index)
+    size = (variance.to(real) * -0.5).clamp_min(-12).exp()
     return torch.complex(size * angle.cos(), size * angle.sin())
 
 
@@ -61,11 +65,7 @@ def divergence(variance: Tensor) -> Tensor:
 
 def derivatives(eta: Tensor, index: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
     """The slope f′ and the curvature −f″ at the point `at`."""
-    return derivatives_of(eta * phasor(-at[..., None] * index), index)
-
-
-def derivatives_of(terms: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-    """f′ and −f″ from the `terms` η_m e^(−jmθ), for an `index` [m] or for several, [m, factor]."""
+    terms = eta * phasor(-at[..., None] * index)
     return terms.imag @ index, terms.real @ (index * index)
 
 
@@ -144,4 +144,4 @@ def _mixture_mode(eta: Tensor, index: Tensor) -> Tensor:
 
 def total_divergence(variance: Tensor) -> Tensor:
     """KL divergence summed over the last axis; a variance of 0 marks a factor that is not in the model."""
-    return (divergence(torch.where(variance > 0, variance, 1.0)) * (variance > 0)).sum(-1)
+    return (divergence(variance) * (variance > 0)).sum(-1)

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
@@ -104,7 +103,7 @@ def _relative_choice(q: Posterior, obs: Observation, shifts: _Shifts) -> Tensor:
     pair = (gain.conj() * gain[:, :1])[..., None]
     deviation = pair[..., 0].abs() * (squared_norm(terms.flatten(2)) / 2).sqrt()
     # That product, which ĥ ĥᴴ took out, is put back. But for its size, it is the same for every path.
-    norm = expectations.array_energy(q, obs).to(real)
+    norm = beams.energy.to(real)
     size = abs2(pair) * (norm * norm[:, :1])[..., None]
     own = size * shifts.scores((power * obs.allocation.data_mask).to(obs.dtype), obs)
     best, choice, current = _best(shifts.scores(terms.mul_(pair[..., None]), obs) + own, shifts.hidden)

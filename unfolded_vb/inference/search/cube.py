@@ -10,9 +10,10 @@ from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.factor import Aperture
 from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
 from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.inference.search.scan import Scan, scan_of
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
-from unfolded_vb.ofdm.steering import Axes, array_response
-from unfolded_vb.ofdm.tensors import abs2, blank, phasor
+from unfolded_vb.ofdm.steering import Axes
+from unfolded_vb.ofdm.tensors import abs2, blank, phasor, squared_norm
 
 # Data are searched up to this Doppler shift, in subcarrier spacings, from the known paths. Past it a path
 # leaks between subcarriers and leaves the model; the pilots are searched over their whole range all the same.
@@ -33,6 +34,7 @@ class Cube:
     doppler: Tensor  # [cell]: the coarse grid
     centre: Tensor  # [frame, 4]
     aperture: Aperture
+    scan: Scan
 
 
 def residual_cube(q: Posterior, obs: Observation) -> Cube:
@@ -58,11 +60,12 @@ def residual_cube(q: Posterior, obs: Observation) -> Cube:
     count = min(round(float(time[-1] - time[0]) / gap) + 1, 8 * len(time))
     count *= 2 if count > len(time) else 1
     doppler = 2 * math.pi * torch.fft.fftfreq(count, gap, dtype=torch.float64, device=time.device)
-    return Cube(values, weight, replace(obs.axes, time=time), doppler, centre, q.factors.aperture)
+    scan = scan_of(allocation.geometry, time.device)
+    return Cube(values, weight, replace(obs.axes, time=time), doppler, centre, q.factors.aperture, scan)
 
 
-def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, list[Tensor], Tensor]:
-    """Power [frame, Doppler, beam, delay], the phase steps of its cells along each axis, and their size."""
+def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
+    """Power [frame, Doppler, beam, delay], the θ [frame, delay] of its cells, and their size [4]."""
     allocation, values = obs.allocation, cube.values
     used = allocation.used.any(1)
     rows = allocation.subcarriers[used] - allocation.subcarriers[used][0]
@@ -72,24 +75,19 @@ def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, list[Tensor], Tensor
         values = values.new_zeros(len(values), size, *values.shape[2:]).index_copy_(
             1, rows // pitch, values[:, used]
         )
-    columns, lines = allocation.geometry.panel
-
-    def steps(count: int, spacing: int = 1) -> Tensor:
-        return 2 * math.pi * torch.fft.fftfreq(count, spacing, dtype=torch.float64, device=values.device)
-
-    across, up = steps(columns), steps(lines)
-    short_axes = ((across, cube.axes.column), (up, cube.axes.row), (cube.doppler, cube.axes.time))
-    matrices = [phasor(-grid[:, None] * index).to(obs.dtype) for grid, index in short_axes]
-    power = blank(obs.power, len(values), len(cube.doppler), columns * lines, size)
-    group = max(CACHED_VALUES // power[0].numel(), 1)
-    for part, target in zip(values.split(group), power.split(group), strict=True):
+    groups, beams = cube.axes.array.num_groups, len(cube.scan.steps)
+    matrices = [x.to(obs.dtype) for x in (*cube.scan.matrices, phasor(-cube.doppler[:, None] * cube.axes.time))]
+    power = blank(obs.power, len(values), len(cube.doppler), groups * beams, size)
+    batch = max(CACHED_VALUES // power[0].numel(), 1)
+    for part, target in zip(values.split(batch), power.split(batch), strict=True):
         # Short axes go faster as products than as FFTs. Each moves to the front, which leaves delay last.
         for matrix in matrices:
             part = matrix.expand(len(part), -1, -1).bmm(part.reshape(len(part), -1, matrix.shape[1]).mT)
         squares = torch.view_as_real(torch.fft.fft(part.view_as(target))).square_()
         torch.add(squares[..., 0], squares[..., 1], out=target)
+    power = power if groups == 1 else power.unflatten(2, (groups, beams)).sum(2)
 
-    delay = steps(size, pitch)
+    delay = 2 * math.pi * torch.fft.fftfreq(size, pitch, dtype=torch.float64, device=values.device)
     period = 2 * math.pi / allocation.lattice.subcarrier_stride
     if allocation.lattice.subcarrier_stride > pitch:  # aliases lie within the FFT's range: keep one of each
         early = torch.where(cube.centre.any(1), EARLY_SHARE, 0.5)[:, None] * period
@@ -99,51 +97,60 @@ def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, list[Tensor], Tensor
         keep = inside.int().argsort(dim=1, descending=True, stable=True)[:, :count].sort(1).values
         power, delay = power.take_along_dim(keep[:, None, None], 3), delay[keep]
     doppler_cell = float(cube.doppler[1].abs()) if len(cube.doppler) > 1 else 0.0
-    cell = delay.new_tensor(
-        [2 * math.pi / (size * pitch), doppler_cell, 2 * math.pi / columns, 2 * math.pi / lines]
-    )
-    return power, [delay.expand(len(power), -1), cube.doppler, across, up], cell
+    cell = torch.cat([delay.new_tensor([2 * math.pi / (size * pitch), doppler_cell]), cube.scan.cell])
+    return power, delay.expand(len(power), -1), cell
 
 
 def refine_peaks(cube: Cube, coarse: Tensor, cell: Tensor, obs: Observation) -> tuple[Tensor, Tensor]:
-    """Move each peak off the grid, along one axis after another.
+    """Move each peak off the grid, along one axis after another. Returns the phase steps, and the power."""
+    axes, array, values, dtype = cube.axes, cube.axes.array, cube.values.flatten(1, 2), obs.dtype
+    frequency, zoom = coarse * obs.spanned[:, None], ZOOM.to(coarse.device)
+    members = array.members.to(dtype)
 
-    Returns:
-        The phase steps, and the residual [frame, peak, subcarrier, block] in each peak's beam.
-    """
-    axes, values, dtype = cube.axes, cube.values.flatten(1, 2), obs.dtype
-    frequency, zoom = coarse.clone(), ZOOM.to(coarse.device)
-    conjugates = list(axes.split(phasor(-coarse @ axes.table).to(dtype)))
-
-    def climb(axis: int, other: int, samples: Tensor) -> None:
-        """`samples` is [frame, peak, other axis, this axis]."""
-        line = (conjugates[other][:, :, None] @ samples)[:, :, 0] * conjugates[axis]
-        height = abs2(line @ phasor(axes[axis][:, None] * (zoom * -cell[axis])).to(dtype)).double()
+    def climb(axis: int, line: Tensor, index: Tensor) -> Tensor:
+        """Move along `axis`, and return the turn that this gives a `line` [frame, peak, group, index]."""
+        trials = phasor(index[..., None] * (zoom * -cell[axis])).to(dtype)
+        height = abs2(line @ trials).sum(2, dtype=torch.float64)
         top = height.argmax(-1, keepdim=True).clamp(1, len(zoom) - 2)
         left, middle, right = height.gather(-1, top + torch.arange(-1, 2, device=top.device)).unbind(-1)
         vertex = (0.5 * (right - left) / (2 * middle - left - right).clamp_min(1e-300)).clamp(-1, 1)
-        shift = (zoom[top[..., 0]] + vertex * (zoom[1] - zoom[0])) * cell[axis]
-        frequency[..., axis] = step = (coarse[..., axis] + shift) * obs.spanned[:, axis, None]
-        conjugates[axis] = phasor(-step[..., None] * axes[axis]).to(dtype)
+        shift = (zoom[top[..., 0]] + vertex * (zoom[1] - zoom[0])) * cell[axis] * obs.spanned[:, axis, None]
+        frequency[..., axis] += shift
+        return phasor(-shift[..., None] * index).to(dtype)
 
-    waveform = (conjugates[DELAY][..., None] * conjugates[DOPPLER][:, :, None]).flatten(2)
-    panel = (waveform @ values).unflatten(2, (len(axes.row), -1))
-    climb(HORIZONTAL, VERTICAL, panel)
-    climb(VERTICAL, HORIZONTAL, panel.mT)
-    array = array_response(conjugates[HORIZONTAL], conjugates[VERTICAL])
-    plane = (array @ values.mT).unflatten(2, cube.values.shape[1:3])
-    climb(DELAY, DOPPLER, plane.mT)
-    climb(DOPPLER, DELAY, plane)
-    return frequency, plane
+    g, u, b = axes.split(phasor(-axes.phase(frequency)).to(dtype))
+    on_array = (g[..., None] * u[:, :, None]).flatten(2) @ values
+    if (fine := cube.scan.fine) is not None and len(fine) > 1:
+        heard = on_array @ array.beams(fine).flatten(0, 1).mH.to(dtype)
+        frequency[..., HORIZONTAL:] = fine[squared_norm(heard.unflatten(2, (len(fine), -1))).argmax(2)]
+        b = phasor(-array.phase(frequency[..., HORIZONTAL:])).to(dtype)
+    for axis in sorted({HORIZONTAL, VERTICAL} & set(obs.shown)):
+        index = array.slopes(frequency[..., HORIZONTAL:])[..., axis - HORIZONTAL, :]
+        b = b * climb(axis, (on_array * b)[:, :, None] * members, index)
+    if len(members) > 1:
+        b = b * ((on_array * b) @ members.T).conj().index_select(2, array.group)
+        b = b * squared_norm(b).clamp_min(1e-30).rsqrt()[..., None]
+    plane = (b @ values.mT).unflatten(2, cube.values.shape[1:3])
+    g = g * climb(DELAY, (u[:, :, None] @ plane.mT) * g[:, :, None], axes.subcarrier)
+    line = (g[:, :, None] @ plane) * u[:, :, None]
+    if DOPPLER in obs.shown:
+        line = line * climb(DOPPLER, line, axes.time)[:, :, None]
+    return frequency, abs2(line.sum((2, 3)))
 
 
-def measure(cube: Cube, plane: Tensor, frequency: Tensor, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
-    """The residual's correlation with each peak, how alike [frame, peak, peak] the peaks are, and ‖b‖²."""
-    g, u, b = (x.to(obs.dtype) for x in cube.axes.steering(frequency))
+def measure(cube: Cube, frequency: Tensor, obs: Observation) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The residual's correlation with each peak, its signature, ‖b‖², and how alike [peak, peak] they are."""
+    g, u, b = cube.axes.split(phasor(cube.axes.phase(frequency)).to(obs.dtype))
     waveform, b = (g[..., None] * u[:, :, None]).flatten(2), b * obs.antennas[:, None].to(obs.dtype)
-    amplitude = torch.linalg.vecdot(waveform, plane.flatten(2))
+    heard = (waveform.conj() @ cube.values.flatten(1, 2) * b.conj()).to(torch.complex128)
+    heard = heard @ cube.axes.array.members.T.to(heard.dtype)
+    signature = torch.ones_like(heard)
+    if heard.shape[2] > 1:
+        signature = heard / obs.groups[:, None].clamp_min(1)
+        signature = signature * (obs.num_groups / squared_norm(signature).clamp_min(1e-200)).sqrt()[..., None]
+        b = b * signature.to(obs.dtype).index_select(2, cube.axes.array.group)
     share = (cube.weight / cube.weight.sum((1, 2), keepdim=True).clamp_min(1e-30)).flatten(1).to(obs.dtype)
     gram = cube.aperture.load(b) @ b.mH
     energy = gram.diagonal(dim1=1, dim2=2).real.double().clamp_min(1e-12)
     likeness = ((waveform * share[:, None]) @ waveform.mH * gram).abs()
-    return amplitude.to(torch.complex128), likeness / energy[:, None], energy
+    return torch.linalg.vecdot(signature, heard), signature, energy, likeness / energy[:, None]

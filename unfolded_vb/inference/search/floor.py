@@ -15,9 +15,13 @@ from unfolded_vb.ofdm.tensors import abs2, squared_norm, wrap
 
 # A beam needs this many cells to have a noise floor of its own.
 CELLS_FOR_FLOOR = 32
-EULER_GAMMA = 0.5772156649
 # The test of sphericity looks at about so many samples. For white noise its statistic has a deviation of √2.
 SPHERICITY_SAMPLES, SPHERICITY_LEVEL = 1024, 6.0
+
+
+def log_bias(obs: Observation) -> Tensor:
+    """[frame, 1]: ln of the mean over the geometric mean, of noise power that is summed over the groups."""
+    return obs.num_groups.log() - obs.num_groups.digamma()
 
 
 def noise_floor(power: Tensor, q: Posterior, obs: Observation) -> Tensor:
@@ -31,7 +35,7 @@ def noise_floor(power: Tensor, q: Posterior, obs: Observation) -> Tensor:
     logs = [
         (one + floor).log_().mean((0, 2)) for one, floor in zip(power, least.to(power.dtype), strict=True)
     ]
-    per_beam = torch.stack(logs).double() + EULER_GAMMA
+    per_beam = torch.stack(logs).double() + log_bias(obs)
     common, cells = per_beam.mean(1, keepdim=True), power[0, :, 0].numel()
     if cells < CELLS_FOR_FLOOR:
         return common.exp().expand_as(per_beam)
@@ -42,7 +46,7 @@ def is_diffuse(
     ratio: Tensor, delay: Tensor, cell: Tensor, cube: Cube, q: Posterior, obs: Observation
 ) -> Tensor:
     """Whether all beams together exceed the noise: at one delay, over a run of them, or around the paths."""
-    profile, beams = ratio.mean(2), ratio.shape[2]  # [frame, Doppler, delay]
+    profile, beams = ratio.mean(2), cube.scan.freedom  # [frame, Doppler, delay]
     theta = (q.paths.frequency[..., DELAY] - cube.centre[:, None, DELAY])[..., None]
     around = ((wrap(delay[:, None] - theta).abs() <= cell[DELAY]) & q.paths.active[..., None]).any(1)
     found = exceeds_noise((profile[:, 0] * around).sum(1) * beams, around.sum(1) * beams, q, obs)

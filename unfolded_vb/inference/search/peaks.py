@@ -15,8 +15,8 @@ from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import threshold
 from unfolded_vb.inference.search.cube import Cube, measure, refine_peaks, residual_cube, spectrum
-from unfolded_vb.inference.search.floor import EULER_GAMMA, is_coloured, is_diffuse, noise_floor
-from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
+from unfolded_vb.inference.search.floor import is_coloured, is_diffuse, log_bias, noise_floor
+from unfolded_vb.ofdm.geometry import DELAY
 from unfolded_vb.ofdm.tensors import Batched, wrap
 
 # Cells looked at, and peaks among them that are refined.
@@ -33,6 +33,7 @@ class Findings(Batched):
 
     gain: Tensor
     frequency: Tensor  # [frame, peak, 4]
+    signature: Tensor  # [frame, peak, group]
     snr: Tensor  # after integrating over the frame
     nats: Tensor  # what it would add to the likelihood at the noise level so far
     significant: Tensor  # against the noise
@@ -46,13 +47,12 @@ class Findings(Batched):
 def find_paths(q: Posterior, obs: Observation, peaks: int = PEAKS) -> Findings:
     """Search the residual of `q`."""
     cube = residual_cube(q, obs)
-    power, grids, cell = spectrum(cube, obs)
+    power, delays, cell = spectrum(cube, obs)
     floor = noise_floor(power, q, obs)
     ratio = power.div_(floor[:, None, :, None].to(power.dtype))
-    coarse, place, beam = _nominate(ratio, floor, grids, cell, peaks)
-    frequency, plane = refine_peaks(cube, coarse, cell, obs)
-    frequency = _in_window(frequency, plane, cube, q, obs)
-    amplitude, likeness, energy = measure(cube, plane, frequency, obs)
+    coarse, place, beam = _nominate(ratio, floor, cube, delays, cell, peaks)
+    frequency = _in_window(*refine_peaks(cube, coarse, cell, obs), q, obs)
+    amplitude, signature, energy, likeness = measure(cube, frequency, obs)
 
     known = cube.weight.sum((1, 2)).clamp_min(1e-30)
     white = q.noise_precision * floor.mean(1) / (known * cube.aperture.diagonal(obs).sum(1))
@@ -62,17 +62,19 @@ def find_paths(q: Posterior, obs: Observation, peaks: int = PEAKS) -> Findings:
     sidelobes = ((likeness * (rank[:, None, :] < rank[:, :, None])) @ size[..., None])[..., 0]
     own_snr = (size - SIDELOBE_MARGIN * sidelobes).clamp_min(0).square() / floor
     own_snr = own_snr / _distortion(q, obs, frequency[..., DELAY] + cube.centre[:, DELAY, None])
-    significant = own_snr > threshold(ratio[0].numel(), obs.spanned.sum(1))[:, None]
-    distinct = significant & (own_snr > CONTRAST * (_surroundings(ratio, place, beam, obs) - 1))
+    significant = own_snr > threshold(ratio[0].numel(), obs)[:, None]
+    contrast = CONTRAST * obs.num_groups.sqrt()
+    distinct = significant & (own_snr > contrast * (_surroundings(ratio, place, cube.scan.neighbours[beam], obs) - 1))
     # Dividing by Σ|x̂|² rather than Σv undoes the shrinkage that soft symbols put on the correlation.
     gain = amplitude / (known[:, None] * energy)
     nats = q.noise_precision[:, None] * own_snr * floor / (known[:, None] * energy)
     pick = torch.arange(len(obs), device=order.device)[:, None], order
     frequency, snr = frequency + cube.centre[:, None], size.square() / floor
-    diffuse = is_diffuse(ratio, grids[DELAY], cell, cube, q, obs)
+    diffuse = is_diffuse(ratio, delays, cell, cube, q, obs)
     return Findings(
         gain[pick],
         frequency[pick],
+        signature[pick],
         snr[pick],
         nats[pick],
         significant[pick],
@@ -84,7 +86,7 @@ def find_paths(q: Posterior, obs: Observation, peaks: int = PEAKS) -> Findings:
 
 
 def _nominate(
-    ratio: Tensor, floor: Tensor, grids: list[Tensor], cell: Tensor, peaks: int
+    ratio: Tensor, floor: Tensor, cube: Cube, theta: Tensor, cell: Tensor, peaks: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The highest cells that have no higher neighbour: phase steps, Doppler–delay index and beam."""
     per_cell, delays = ratio.amax(2).flatten(1), ratio.shape[3]
@@ -92,17 +94,10 @@ def _nominate(
     frame = torch.arange(len(ratio), device=ratio.device)[:, None]
     # A strong path raises the floor of its own beam, where it then stands out no more than in its sidelobes.
     # So of the beams in which a cell is clear of the floor, the one with the most power is taken.
-    in_beams, columns = ratio[frame, place // delays, :, place % delays], len(grids[HORIZONTAL])
+    in_beams = ratio[frame, place // delays, :, place % delays]
     beam = (in_beams * floor[:, None] * (in_beams >= height.clamp_max(CONTRAST)[..., None])).argmax(2)
-    frequency = torch.stack(
-        [
-            grids[DELAY].gather(1, place % delays),
-            grids[DOPPLER][place // delays],
-            grids[HORIZONTAL][beam % columns],
-            grids[VERTICAL][beam // columns],
-        ],
-        -1,
-    )
+    on_grid = torch.stack([theta.gather(1, place % delays), cube.doppler[place // delays]], -1)
+    frequency = torch.cat([on_grid, cube.scan.steps[beam]], -1)
     adjacent = (wrap(frequency[:, :, None] - frequency[:, None]).abs() <= 1.5 * cell).all(-1)
     shadowed = adjacent.tril(-1).any(2)
     best = torch.where(shadowed, -1.0, height).argsort(dim=1, descending=True, stable=True)[:, :peaks]
@@ -121,32 +116,20 @@ def _distortion(q: Posterior, obs: Observation, theta: Tensor) -> Tensor | float
     return torch.where(beside & (noise.distortion[:, None] > 1), MAX_DISTORTION, noise.distortion[:, None])
 
 
-def _surroundings(ratio: Tensor, place: Tensor, beam: Tensor, obs: Observation) -> Tensor:
-    """The level [frame, peak] of the cells around each peak in delay and angle, over the noise floor."""
-    columns, lines = obs.allocation.geometry.panel
+def _surroundings(ratio: Tensor, place: Tensor, beams: Tensor, obs: Observation) -> Tensor:
+    """The level [frame, peak] of the cells around each peak in delay and `beams`, over the noise floor."""
     frames, _, _, delays = ratio.shape
-
-    def around(index: Tensor, size: int, reach: int) -> Tensor:
-        width = min(2 * reach + 1, size)
-        return (index[..., None] + torch.arange(width, device=index.device) - width // 2) % size
-
-    beams = (
-        around(beam // columns, lines, 1)[..., None] * columns
-        + around(beam % columns, columns, 1)[:, :, None]
-    )
-    cells = around(place % delays, delays, SURROUNDING_DELAYS)
+    width = min(2 * SURROUNDING_DELAYS + 1, delays)
+    cells = (place[..., None] + torch.arange(-(width // 2), width - width // 2, device=place.device)) % delays
     frame = torch.arange(frames, device=place.device).view(-1, 1, 1, 1)
-    nearby = ratio[frame, (place // delays)[..., None, None], beams.flatten(2)[:, :, None], cells[..., None]]
-    return (nearby.clamp_min(1e-6).log().mean((2, 3)) + EULER_GAMMA).exp()
+    nearby = ratio[frame, (place // delays)[..., None, None], beams[:, :, None], cells[..., None]]
+    return (nearby.clamp_min(1e-6).log().mean((2, 3)) + log_bias(obs)).exp()
 
 
-def _in_window(frequency: Tensor, plane: Tensor, cube: Cube, q: Posterior, obs: Observation) -> Tensor:
+def _in_window(frequency: Tensor, power: Tensor, q: Posterior, obs: Observation) -> Tensor:
     """Choose among delay aliases. The cube is turned back by the strongest path, if there is one yet."""
     theta, first_search = frequency[..., DELAY], ~q.paths.active.any(1, keepdim=True)
-    anchor = torch.zeros_like(theta[:, :1])
-    if first_search.any():
-        strongest = measure(cube, plane, frequency, obs)[0].abs().argmax(1, keepdim=True)
-        anchor = theta.gather(1, strongest) * first_search
+    anchor = theta.gather(1, power.argmax(1, keepdim=True)) * first_search
     return frequency.select_scatter(windowed(theta, anchor, obs), -1, DELAY)
 
 

@@ -71,7 +71,7 @@ def fit_greedily(q: Posterior, obs: Observation, candidates: int) -> Posterior:
         best = find_paths(q, obs)
         first = torch.arange(best.snr.shape[1], device=best.snr.device) == 0
         q = add_paths(q, obs, best, first & (best.snr > 0), candidates)
-    q = update_gain_precisions(update_gains(with_noise(q, obs), obs), analytic_priors(obs.unit)[0])
+    q = update_gain_precisions(update_gains(with_noise(q, obs), obs), obs, analytic_priors(obs.unit)[0])
     return with_noise(expectations.with_response(q, obs), obs)
 
 

@@ -19,6 +19,7 @@ from unfolded_vb.inference.model.posterior import Posterior, on_frames
 from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
 from unfolded_vb.inference.search.peaks import Findings, find_paths
 from unfolded_vb.inference.search.revision import KEEP_SHARE, keep_level
+from unfolded_vb.ofdm.geometry import HORIZONTAL
 from unfolded_vb.ofdm.tensors import abs2, wrap
 
 # The factors whose effect more paths could mimic.
@@ -42,6 +43,8 @@ CROWDED, CROWDED_MARGIN = 12, 3.0
 RUNNER_UP = 0.1
 # A ghost lies within this many cells of a stronger path along the axes on which the factor does not vary.
 GHOST_DISTANCE = 0.3
+# Steering vectors that are so far apart have this correlation, which is asked of signatures too.
+GHOST_LIKENESS = 0.85
 # And it has at most this share of that path's power: an error of 8° rms, if it were all in one ghost.
 GHOST_SHARE = 0.02
 # Two ghosts are twins if their gains, each over its parent's, differ by less than this share.
@@ -148,6 +151,8 @@ def _parents(q: Posterior, obs: Observation, kind: type[Factor], share: float) -
     """[frame, path, parent]: the path is under a `share` of the parent, and differs only as `kind` varies."""
     power, fixed = q.paths.power.detach(), [axis for axis in range(4) if axis not in kind.AXES]
     weaker = (share * power[:, None] > power[:, :, None]) & q.paths.active[..., None]
+    if HORIZONTAL in fixed and (signature := q.paths.signature.detach()).shape[2] > 1:
+        weaker &= (signature.conj() @ signature.mT).abs() > GHOST_LIKENESS * obs.num_groups[..., None]
     return _near(q.paths.frequency.detach(), obs)[..., fixed].all(3) & weaker
 
 

@@ -38,6 +38,7 @@ def add_paths(
         frequency=findings.frequency,
         variance=variance_from(2 * findings.snr[..., None] * obs.spread[:, None]) * obs.spanned[:, None],
         active=accepted,
+        signature=findings.signature,
     ).keep(accepted)
     chosen = accepted.any(1)
 
@@ -64,7 +65,8 @@ def prune(q: Posterior, obs: Observation) -> Posterior:
 def keep_level(obs: Observation) -> Tensor:
     """[frame]: the nats of likelihood that a path must bring to stay."""
     cells = max(int(obs.allocation.used.sum()) * obs.antennas.shape[1], 1)
-    return KEEP_SHARE * threshold(cells, obs.spanned.sum(1))
+    # Each further group's gain fits a nat of noise.
+    return KEEP_SHARE * threshold(cells, obs) + (1 - KEEP_SHARE) * (obs.num_groups[:, 0] - 1)
 
 
 @dataclass(frozen=True)
@@ -102,8 +104,9 @@ def without_paths(q: Posterior, obs: Observation, dropped: Tensor, need: Need) -
     transfer, dropped = (need.covariance / need.inflation[:, None, :])[chosen], dropped[chosen]
 
     def drop(q: Posterior, obs: Observation) -> Posterior:
-        gain = q.paths.gain - (transfer @ (q.paths.gain * dropped)[..., None])[..., 0]
-        paths = replace(q.paths, gain=gain).keep(q.paths.active & ~dropped)
-        return expectations.with_response(replace(q, paths=paths).compacted(), obs)
+        gains = q.paths.gain[..., None] * q.paths.signature
+        paths = q.paths.with_group_gains(gains - transfer @ (gains * dropped[..., None]), obs)
+        q = replace(q, paths=paths.keep(q.paths.active & ~dropped)).compacted()
+        return with_paths(q, obs, q.paths) if gains.shape[2] > 1 else expectations.with_response(q, obs)
 
     return on_frames(chosen, drop, q, obs)

@@ -1,0 +1,67 @@
+"""From the phase steps over an array to directions, and whether another direction would do as well."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_vb.ofdm.geometry import HORIZONTAL
+from unfolded_vb.ofdm.manifold import Manifold
+from unfolded_vb.ofdm.tensors import phasor, squared_norm, wrap
+from unfolded_vb.sensing.offsets import SIGNIFICANT
+from unfolded_vb.sensing.paths import FittedPaths
+
+# Room for a surveyed position or an array's alignment to be off, as a direction cosine (about 2°).
+POINTING_TOLERANCE = 0.035
+# A lobe with this share of the main one's power is a grating lobe. Lobes are sought this finely.
+GRATING_LOBE, BEAMS_PER_CELL = 0.97, 8
+
+
+def angles(paths: FittedPaths, array: Manifold, shown: Tensor) -> dict[str, Tensor]:
+    """Azimuth and elevation, and their standard deviations to first order."""
+    shown = shown[:, None, HORIZONTAL:]
+    covariance = paths.covariance.diagonal(dim1=1, dim2=3).movedim(-1, 1)[..., HORIZONTAL:, HORIZONTAL:]
+    if paths.shared is not None:
+        covariance = covariance + torch.diag_embed(paths.shared[:, None, HORIZONTAL:])
+    # Noise can push a direction past endfire; it is then reported at endfire, with a wide interval.
+    towards, slope = array.direction(paths.frequency[..., HORIZONTAL:] * shown)
+    x, y, z = towards.unbind(-1)
+    level = (x.square() + y.square()).clamp_min(1e-24)
+    sideways = torch.stack([-y, x, 0 * z], -1) / level[..., None]
+    upwards = torch.stack([-x * z, -y * z, level], -1) * level.rsqrt()[..., None]
+    chain = torch.stack([sideways, upwards], -2) @ slope.mT
+    std = ((chain @ covariance) * chain).sum(-1).clamp(0, math.pi**2).sqrt()
+    values, named = torch.stack([y.atan2(x), z.atan2(level.sqrt())], -1), array.names_angles(shown)
+    values, std = (torch.where(named, x, torch.nan).unbind(-1) for x in (values, std))
+    return {"azimuth": values[0], "azimuth_std": std[0], "elevation": values[1], "elevation_std": std[1]}
+
+
+def points_elsewhere(
+    array: Manifold, baseline: Tensor, paths: FittedPaths, anchor: Tensor, otherwise: Tensor
+) -> Tensor:
+    """Whether the anchor misses the transmitter's known direction. Two matching angles settle all doubt."""
+    expected = array.steps(baseline / baseline.norm(dim=1, keepdim=True))
+    pick = torch.arange(len(anchor), device=anchor.device), anchor
+    std, seen = paths.variance[pick][:, HORIZONTAL:].sqrt(), paths.frequency[pick][:, HORIZONTAL:]
+    if not array.flat:  # azimuth and elevation have two values for one direction
+        seen = array.steps(array.direction(seen)[0])
+    misses = (wrap(seen - expected).abs() > SIGNIFICANT * std + POINTING_TOLERANCE * array.per_cosine) & (std > 0)
+    return misses.any(1) | (otherwise & ~(std > 0).all(1))
+
+
+@torch.no_grad()
+def angle_aliased(paths: FittedPaths, array: Manifold) -> Tensor:
+    """[frame]: whether another real direction, a grating lobe, has the steering vector of one of the paths."""
+    steps, shown = paths.frequency[..., None, HORIZONTAL:], paths.variance[..., None, HORIZONTAL:] > 0
+    if array.shape is not None:
+        turns = steps.new_tensor([-1, 0, 1])
+        shifts = torch.cartesian_prod(turns, turns)
+        cosines = (wrap(steps) + 2 * math.pi * shifts) / array.per_cosine * shown
+        other = shifts.any(1) & (shown | (shifts == 0)).all(3) & (cosines.square().sum(3) < 1 - 1e-6)
+    else:
+        grid = array.grid(BEAMS_PER_CELL)
+        heard = phasor(array.phase(steps[:, :, 0])) @ array.beams(grid).flatten(0, 1).mH
+        power = squared_norm(heard.unflatten(2, (len(grid), -1))) / array.members.sum(1).square().sum()
+        apart = (array.coordinates(steps) - array.coordinates(grid)) @ array.centred().indices
+        other = (power > GRATING_LOBE) & (apart.square().mean(3) > 1) & shown.any(3)
+    return (other & paths.active[..., None]).flatten(1).any(1)
