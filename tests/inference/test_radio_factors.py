@@ -77,7 +77,7 @@ def paths_at(q, obs, n, k, squint=True):
     values = np.zeros((q.paths.gain.shape[1], M), complex)
     for path, i in product(range(len(values)), range(M)):
         theta, phi, omega, psi = q.paths.frequency[0, path].tolist()
-        over_array = omega * axes.column[i % COLUMNS] + psi * axes.row[i // COLUMNS]
+        over_array = omega * axes.array.indices[0, i] + psi * axes.array.indices[1, i]
         extra = (stretch - 1) * (wrap(q.paths.frequency[0, path, 2:]) @ AntennaGain.indices(obs)[i])
         values[path, i] = np.exp(
             1j * float(theta * axes.subcarrier[n] + phi * axes.time[k] + over_array + extra)

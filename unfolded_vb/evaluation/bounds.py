@@ -57,13 +57,15 @@ def _variances(frame: Frames, truth: Truth, known: Tensor) -> dict[str, Tensor]:
     frequency = geometry.frequency(*(x.double().nan_to_num() for x in (*total, *angles)))
     # Centred indices keep the information matrix well conditioned.
     axes = Axes.of(geometry).centred(known[0] != 0)
-    gain = truth.gain[0, :count] * phasor(frequency @ axes.origin)
+    gain = truth.gain[0, :count] * phasor(axes.turn(frequency))
     channel = synthesize(axes, gain[None], frequency[None], truth.channel.dtype)
     if not count or not channel_nmse(channel, truth.channel, frame.used) < MODEL_TOLERANCE:
         return {}
 
-    steering, antennas = axes.steering(frequency[None]), torch.ones(1, geometry.num_antennas)
-    information = path_information(axes, gain[None], steering, abs2(known.to(torch.complex128)), antennas)[0]
+    antennas = torch.ones(1, geometry.num_antennas)
+    information = path_information(
+        axes, gain[None], frequency[None], abs2(known.to(torch.complex128)), antennas
+    )[0]
     seen = [*(int((known[0] != 0).any(axis).sum()) for axis in (1, 0)), *geometry.panel]
     shown = torch.tensor([size > 1 for size in seen])
     free = torch.cat([torch.ones(2, dtype=torch.bool), shown]).repeat(count)
@@ -71,7 +73,7 @@ def _variances(frame: Frames, truth: Truth, known: Tensor) -> dict[str, Tensor]:
     covariance = unit_covariance * truth.noise_variance
 
     # Information at unit weight is 2 Re(DᴴD) for the channel's derivatives D, so E‖δh‖² is half this trace.
-    everywhere = path_information(axes, gain[None], steering, frame.used, antennas)[0]
+    everywhere = path_information(axes, gain[None], frequency[None], frame.used, antennas)[0]
     energy = (squared_norm(channel.to(torch.complex128)) * frame.used).sum()
     variances = {"channel_nmse": (covariance * everywhere).sum() / (2 * energy)}
 
@@ -79,7 +81,7 @@ def _variances(frame: Frames, truth: Truth, known: Tensor) -> dict[str, Tensor]:
     static = precision * (doppler == 0)
     direct = (delay == 0).double()
     parameters = torch.cat([torch.view_as_real(gain), frequency], 1)
-    report = _Report(frame, axes.origin, shown, direct / direct.sum(), static / static.sum())
+    report = _Report(frame, axes, shown, direct / direct.sum(), static / static.sum())
     for name, slope in torch.func.jacrev(report)(parameters).items():
         slope = slope.flatten(-2)
         variances[name] = ((slope @ covariance) * slope).sum((-2, -1))
@@ -93,13 +95,13 @@ class _Report:
     paths that define the CFO. Where there is no such path they are NaN, and what rests on them has no bound.
     """
 
-    def __init__(self, frame: Frames, origin: Tensor, shown: Tensor, direct: Tensor, static: Tensor) -> None:
-        self.frame, self.origin, self.shown, self.direct, self.static = frame, origin, shown, direct, static
+    def __init__(self, frame: Frames, axes: Axes, shown: Tensor, direct: Tensor, static: Tensor) -> None:
+        self.frame, self.axes, self.shown, self.direct, self.static = frame, axes, shown, direct, static
 
     def __call__(self, parameters: Tensor) -> dict[str, Tensor]:
         """By metric, the values [term, component] whose squared errors add up to it."""
         frame, shown, frequency = self.frame, self.shown, parameters[:, 2:]
-        gain = torch.complex(parameters[:, 0], parameters[:, 1]) * phasor(-frequency @ self.origin)
+        gain = torch.complex(parameters[:, 0], parameters[:, 1]) * phasor(-self.axes.turn(frequency))
         delay, doppler, across, up = (frequency / frequency.new_tensor(frame.geometry.phase_per_unit)).T
         elevation = (up * shown[VERTICAL]).asin()
         azimuth = (across / elevation.cos()).asin()

@@ -5,7 +5,9 @@ own. The receiver then runs on the corrected frames, and what it leaves is poole
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,6 +19,7 @@ from unfolded_vb.inference.receiver import Receiver
 from unfolded_vb.inference.search.radio import GHOST_SHARE
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import HORIZONTAL
+from unfolded_vb.ofdm.manifold import Manifold
 from unfolded_vb.ofdm.steering import Axes, synthesize
 from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm, wrap
 from unfolded_vb.sensing.estimate import Estimate
@@ -32,6 +35,8 @@ OVERSAMPLING = 32
 PLANE_WAVE = 0.8
 # Phases are scrambled if the strongest quarter of the delays holds under this share; in noise it holds 0.6.
 SCRAMBLED = 0.7
+
+Wave = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -70,8 +75,14 @@ def calibrate(frames: Frames, *, azimuth: float | None = None, elevation: float 
         InputError: a direction is not in radians, or the frames show no path.
     """
     for name, angle in (("azimuth", azimuth), ("elevation", elevation)):
-        if angle is not None and not abs(angle) <= math.pi / 2:
-            raise InputError(f"{name}: expected radians from −π/2 to π/2, got {angle:g}. Is it in degrees?")
+        all_round = name == "azimuth" and frames.geometry.array_shape is None
+        limit, text = (math.pi, "π") if all_round else (math.pi / 2, "π/2")
+        if angle is not None and not abs(angle) <= limit:
+            raise InputError(
+                f"{name}: expected radians from −{text} to {text}, got {angle:g}. Is it in degrees?"
+            )
+        if angle is not None and frames.geometry.unknown_antennas:
+            raise InputError(f"{name}: a direction needs array_shape or antenna_positions")
     if not frames.y.any():
         raise InputError("y: expected frames to calibrate on, but all are zeros")
     frames = frames[frames.y.flatten(1).any(1)]
@@ -79,6 +90,7 @@ def calibrate(frames: Frames, *, azimuth: float | None = None, elevation: float 
     filtered = Calibration(subcarriers.new_ones(1), subcarriers).apply(frames)
     calibration = Calibration(_antenna_guess(filtered), subcarriers)
     guessed = bool((subcarriers != 1).any()) and frames.geometry.num_antennas > 1
+    guessed &= frames.geometry.manifold().num_groups == 1  # an estimate lists the gains of one group
     for done in range(MAX_ROUNDS):
         corrected = calibration.apply(frames)
         estimate = Receiver()(corrected)
@@ -99,10 +111,13 @@ def _antenna_guess(frames: Frames) -> Tensor:
     delays = torch.fft.fft(frames.y * frames.pilots.conj()[..., None], 2 * frames.y.shape[1], dim=1)
     strongest = delays[torch.arange(len(frames)), squared_norm(delays.flatten(2)).argmax(1)]
     arrivals = torch.linalg.svd(strongest, full_matrices=False).Vh[:, 0].to(torch.complex128).sgn()
-    arrivals = arrivals.unflatten(1, frames.geometry.panel[::-1])
-    if _plane_wave(arrivals)[1].median() > PLANE_WAVE:
+    if (shape := frames.geometry.array_shape) is None:
+        nearest: Wave = partial(_steered_wave, frames.geometry.manifold(arrivals.device))
+    else:
+        arrivals, nearest = arrivals.unflatten(1, shape[::-1]), _plane_wave
+    if nearest(arrivals)[1].median() > PLANE_WAVE:
         return torch.ones_like(arrivals[0]).flatten()
-    return _shared_pattern(arrivals).sgn()
+    return _shared_pattern(arrivals, nearest).sgn()
 
 
 def _subcarrier_guess(frames: Frames) -> Tensor:
@@ -118,15 +133,15 @@ def _subcarrier_guess(frames: Frames) -> Tensor:
             return response.new_ones(response.shape[1], dtype=torch.complex128)
         response = Receiver()(frames).channel * frames.used.any(2)[:, :, None, None]
     arrivals = torch.linalg.svd(response.flatten(2), full_matrices=False).U[..., 0]
-    return _shared_pattern((arrivals * response.flatten(2).any(2)).to(torch.complex128)[:, None])
+    return _shared_pattern((arrivals * response.flatten(2).any(2)).to(torch.complex128)[:, None], _plane_wave)
 
 
-def _shared_pattern(arrivals: Tensor) -> Tensor:
-    """What `arrivals` [frame, row, column] have in common but for a plane wave each; flattened, 1 where 0."""
+def _shared_pattern(arrivals: Tensor, nearest: Wave) -> Tensor:
+    """What `arrivals` [frame, ...] have in common but for each one's `nearest` wave; flat, 1 where 0."""
     pattern = arrivals[:1]
     for _ in range(3):
-        pattern = (arrivals * _plane_wave(arrivals * pattern.conj())[0].conj()).sum(0, keepdim=True)
-    pattern = (pattern * _plane_wave(pattern)[0].conj()).flatten()
+        pattern = (arrivals * nearest(arrivals * pattern.conj())[0].conj()).sum(0, keepdim=True)
+    pattern = (pattern * nearest(pattern)[0].conj()).flatten()
     return torch.where(pattern == 0, 1.0, pattern / pattern[pattern != 0].abs().log().mean().exp())
 
 
@@ -139,6 +154,15 @@ def _plane_wave(patterns: Tensor) -> tuple[Tensor, Tensor]:
     best = torch.zeros_like(spectrum).scatter(1, peak, spectrum.gather(1, peak))
     share = squared_norm(best) / patterns.abs().sum((1, 2)).square().clamp_min(1e-30)
     return torch.fft.ifft2(best.view(-1, *size))[:, :rows, :columns].sgn(), share
+
+
+def _steered_wave(array: Manifold, patterns: Tensor) -> tuple[Tensor, Tensor]:
+    """Likewise for `patterns` [frame, antenna] on any other array, each group with a phase of its own."""
+    beams = array.beams(array.grid(OVERSAMPLING / 2))
+    heard = (patterns @ beams.flatten(0, 1).mH).unflatten(1, beams.shape[:2])
+    height, best = heard.abs().sum(2).max(1)
+    wave = (heard[torch.arange(len(best)), best].sgn()[..., None] * beams[best]).sum(1)
+    return wave, (height / patterns.abs().sum(1).clamp_min(1e-30)).square()
 
 
 def _left_over(frames: Frames, estimate: Estimate, strong_only: bool) -> tuple[Tensor, Tensor]:
@@ -156,7 +180,7 @@ def _left_over(frames: Frames, estimate: Estimate, strong_only: bool) -> tuple[T
     )
     matched, energy = ((x / error[..., None]).sum(0) for x in (matched, energy))
     axes = Axes.of(frames.geometry, frames.y.device)
-    antennas = _without_trend(matched.sum(0), energy.sum(0), torch.stack(axes.antenna_indices(), 1))
+    antennas = _without_trend(matched.sum(0), energy.sum(0), axes.array.linear_indices)
     return antennas, _without_trend(
         matched @ antennas.conj(), energy @ abs2(antennas), axes.subcarrier[:, None], smooth=True
     )
@@ -212,8 +236,9 @@ def _pointing(frames: Frames, estimate: Estimate, azimuth: float | None, elevati
     else:
         true = seen
     # The median about the circular mean passes over frames whose first path is not the direct one.
-    error = (seen - true)[estimate.num_paths > 0, HORIZONTAL:]
+    array = axes.array.centred()
+    seen, true = (array.coordinates(x[estimate.num_paths > 0, HORIZONTAL:]) for x in (seen, true))
+    error = seen - true
     middle = phasor(error).sum(0).angle()
     slope = middle + wrap(error - middle).quantile(0.5, 0)
-    indices = torch.stack(axes.antenna_indices(), 1)
-    return phasor((indices - indices.mean(0)) @ slope)
+    return phasor(slope @ array.indices)

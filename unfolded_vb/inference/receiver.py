@@ -134,13 +134,26 @@ class Receiver(nn.Module):
         }
         return checkpoint.pack(config, self.state_dict())
 
-    def forward(self, frames: Frames) -> Estimate:
+    def forward(self, frames: Frames, start: Estimate | None = None) -> Estimate:
+        """Estimate each frame.
+
+        Args:
+            start: an earlier estimate of these frames, to go on from, as with a new `prior_llr`. Where its
+                channel does not explain a frame, its paths are a prediction, at offsets yet to be found.
+        """
         if not isinstance(frames, Frames):
             raise InputError(
                 f"frames: expected Frames, as from load_frames or simulate, got {type(frames).__name__}"
             )
+        if start is not None and not (
+            isinstance(start, Estimate)
+            and (len(start), start.num_streams) == (len(frames), frames.num_streams)
+        ):
+            raise InputError(
+                f"start: expected an Estimate with the frames and streams of {frames}, got {start}"
+            )
         estimate = self._streams if frames.num_streams else self._estimate
-        return Estimate.concatenate([estimate(chunk) for chunk in chunks(frames)])
+        return Estimate.concatenate([estimate(frames[part], start and start[part]) for part in _runs(frames)])
 
     def observe(self, frames: Frames) -> Observation:
         """One of the `chunks` of a batch, as the layers take it."""
@@ -149,22 +162,27 @@ class Receiver(nn.Module):
             frames if settings.use_data else frames.without_data(), centred=settings.centred
         )
 
-    def unroll(self, obs: Observation) -> Iterator[tuple[Posterior, Tensor]]:
+    def unroll(self, obs: Observation, start: Estimate | None = None) -> Iterator[tuple[Posterior, Tensor]]:
         """The posterior after each layer, and the frames that this layer worked on."""
         layers = [layer for layer in self.layers if isinstance(layer, CaviLayer)]
         if self.tied:
             layers *= self.depth or METHODS[self.method].max_layers
         per_symbol = self.offsets == "per-symbol"
         return unroll(
-            layers, obs, per_symbol=per_symbol, max_paths=self.max_paths, stop_early=self.depth is None
+            layers,
+            obs,
+            per_symbol=per_symbol,
+            max_paths=self.max_paths,
+            stop_early=self.depth is None,
+            earlier=start,
         )
 
-    def _streams(self, frames: Frames) -> Estimate:
+    def _streams(self, frames: Frames, start: Estimate | None) -> Estimate:
         if self.remove_ici and frames.num_streams != 1:
             raise InputError("remove_ici: needs frames of one stream, since each transmitter has its own CFO")
         return StreamReceiver(lambda view, start: self(view), METHODS[self.method].use_data)(frames)
 
-    def _estimate(self, frames: Frames) -> Estimate:
+    def _estimate(self, frames: Frames, start: Estimate | None = None) -> Estimate:
         if not frames.pilot_mask.any():  # dropped frames: all zeros, so any mask tells the same
             estimate = self._estimate(frames.as_csi())
             return replace(estimate, symbols=torch.zeros_like(estimate.symbols))
@@ -172,7 +190,7 @@ class Receiver(nn.Module):
             frames = without_leakage(frames)
         frames, turn = frames.upright(), frames.data_turn
         obs = self.observe(frames)
-        q, num_layers = self._converged(obs)
+        q, num_layers = self._converged(obs, start)
         verdict = contest(q, obs) if METHODS[self.method].adaptive else Verdict()
         estimate = report(q, obs, frames, num_layers, verdict)
         wrong = verdict.overruled
@@ -184,21 +202,30 @@ class Receiver(nn.Module):
                 report(self._converged(seen)[0], seen, known, num_layers[wrong], Verdict()), wrong
             )
         ici_limited = estimate.ici_limited & (not self.remove_ici)
-        return replace(estimate, symbols=times(estimate.symbols, turn), ici_limited=ici_limited)
+        capped = (num_layers == METHODS[self.method].max_layers) & (
+            self.depth is None and METHODS[self.method].adaptive
+        )
+        return replace(
+            estimate, symbols=times(estimate.symbols, turn), ici_limited=ici_limited, work_capped=capped
+        )
 
-    def _converged(self, obs: Observation) -> tuple[Posterior, Tensor]:
+    def _converged(self, obs: Observation, start: Estimate | None = None) -> tuple[Posterior, Tensor]:
         """The last posterior, and the number of layers [frame] that led to it."""
         num_layers = torch.zeros_like(obs.unit, dtype=torch.long)
         inputs = (*obs.grids, obs.pilots, *self.parameters())
         # Most operations here are small, and inference mode takes a fifth off the cost of each.
         with torch.inference_mode() if not any(x.requires_grad for x in inputs) else nullcontext():
-            for q, running in self.unroll(obs):  # noqa: B007
+            for q, running in self.unroll(obs, start):  # noqa: B007
                 num_layers += running
         return q, num_layers
 
 
 def chunks(frames: Frames) -> Iterator[Frames]:
     """Runs of consecutive frames that have the same masks, each small enough to be worked on at once."""
+    return (frames[part] for part in _runs(frames))
+
+
+def _runs(frames: Frames) -> Iterator[slice]:
     _, subcarriers, symbols, antennas = frames.y.shape
     # The beams of a rich channel take as much room as a large array, however few the antennas.
     size = min(
@@ -208,7 +235,7 @@ def chunks(frames: Frames) -> Iterator[Frames]:
     edges = [0, *((masks[1:] != masks[:-1]).any(1).nonzero()[:, 0] + 1).tolist(), len(frames)]
     for first, end in pairwise(edges):
         for start in range(first, end, size):
-            yield frames[start : min(start + size, end)]
+            yield slice(start, min(start + size, end))
 
 
 def _check_choice(key: str, value: Any, choices: Iterable[str]) -> None:

@@ -187,11 +187,15 @@ def fitted_paths(q: Posterior, obs: Observation) -> FittedPaths:
     # The information is that of the paths as they were fitted, before they took over the gains' trends.
     fitted = q.paths.gain, q.paths.frequency, q.paths.active
     with torch.no_grad():
-        bound = FittedPaths.with_bound(obs.axes, *fitted, weight, antennas, _taken(q, obs, weight, antennas), q.paths.signature)
+        bound = FittedPaths.with_bound(
+            obs.axes, *fitted, weight, antennas, _taken(q, obs, weight, antennas), q.paths.signature
+        )
         shared = sum((x.trend(obs).variance for x in q.factors.all(Gain)), torch.zeros_like(obs.spread))
     gain = gain * phasor(-obs.axes.turn(frequency)) * obs.unit[:, None] * q.paths.active
     frequency = frequency * q.paths.active[..., None]
-    return FittedPaths(gain, frequency, q.paths.active, _widened(bound.covariance, q, obs), shared, q.paths.signature)
+    return FittedPaths(
+        gain, frequency, q.paths.active, _widened(bound.covariance, q, obs), shared, q.paths.signature
+    )
 
 
 def _taken(q: Posterior, obs: Observation, weight: Tensor, antennas: Tensor) -> Tensor | None:

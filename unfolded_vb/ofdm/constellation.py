@@ -152,12 +152,18 @@ class Constellation:
         return self.levels.to(matched).gather(1, index).sum(0).view(energy.shape)
 
     def log_prior(self, prior: Tensor, without: int | None = None) -> Tensor:
-        """[part, level, element]: ln of each level's `prior` over the uniform one, `without` one of its bits."""
+        """[part, level, element]: ln of a level's `prior` over the uniform one, `without` one bit."""
         parts, count = self.levels.shape
         bits = prior[..., : self.bits_per_symbol].reshape(-1, self.bits_per_symbol).T
-        bits = bits.unflatten(0, (-1, parts)).transpose(0, 1) if self.interleaved else bits.unflatten(0, (parts, -1))
+        bits = (
+            bits.unflatten(0, (-1, parts)).transpose(0, 1)
+            if self.interleaved
+            else bits.unflatten(0, (parts, -1))
+        )
         bits, labels = bits.clamp(-_CERTAIN, _CERTAIN), _labels(count).to(prior)
-        counted = (torch.arange(labels.shape[1], device=prior.device) != (-1 if without is None else without)).repeat(2)
+        counted = (
+            torch.arange(labels.shape[1], device=prior.device) != (-1 if without is None else without)
+        ).repeat(2)
         odds = torch.nn.functional.logsigmoid(torch.cat([bits, -bits], 1)) + math.log(2)
         return (torch.cat([labels, 1 - labels], 1) * counted) @ odds
 

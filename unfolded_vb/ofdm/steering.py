@@ -70,7 +70,7 @@ class Axes:
         return g, u, b
 
     def turn(self, frequency: Tensor) -> Tensor:
-        """The phase that a path gains from subcarrier 0, symbol 0 and antenna 0 to where gains are defined."""
+        """A path's phase at the indices' zero, over that at subcarrier 0, symbol 0 and antenna 0."""
         return frequency[..., :2] @ self.origin - self.array.phase(frequency[..., 2:])[..., 0]
 
     def centred(self, used: Tensor) -> "Axes":
@@ -127,8 +127,8 @@ def path_gram(
     """Inner products [frame, group, row, row] of the paths and, but for jα, of their derivatives.
 
     The rows hold all paths, and then all their derivatives `along` one axis after another.
-    `weight` [frame, subcarrier, symbol] is the symbol energy. `antenna_weight` is the noise precision over the
-    antennas, as a matrix or its diagonal, and 0 on dead ones. The weight enters through its two marginals,
+    `weight` [frame, subcarrier, symbol] is the symbol energy. `antenna_weight` is the noise precision over
+    the antennas, as a matrix or its diagonal, and 0 on dead ones. The weight enters through its marginals,
     which makes the matrix a product of three small ones. That is exact where the weight is a product of a
     subcarrier and a symbol pattern, and close to it for scattered pilots or QAM data.
     """
@@ -182,7 +182,9 @@ def gain_couplings(
     """
     steering = axes.steering(frequency, signature)
     parts = _derivatives(axes, frequency, steering, weight, antenna_weight, by_group=False)
-    picked = [x[:, 0, [0, *picks]].transpose(1, 2).flatten(1, 2) for (_, x), picks in zip(parts, ROWS, strict=True)]
+    picked = [
+        x[:, 0, [0, *picks]].transpose(1, 2).flatten(1, 2) for (_, x), picks in zip(parts, ROWS, strict=True)
+    ]
     grams = [vectors.conj() @ weighted.mT for vectors, weighted in zip(steering, picked, strict=True)]
     factor = gain.conj()[..., None] * _derivative_factor(gain)[:, None]
     return [

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_vb.ofdm.geometry import HORIZONTAL
+from unfolded_vb.ofdm.geometry import HORIZONTAL, Geometry
 from unfolded_vb.ofdm.manifold import Manifold
 from unfolded_vb.ofdm.tensors import phasor, squared_norm, wrap
 from unfolded_vb.sensing.offsets import SIGNIFICANT
@@ -36,6 +36,15 @@ def angles(paths: FittedPaths, array: Manifold, shown: Tensor) -> dict[str, Tens
     return {"azimuth": values[0], "azimuth_std": std[0], "elevation": values[1], "elevation_std": std[1]}
 
 
+def gain_at_origin(paths: FittedPaths, geometry: Geometry, array: Manifold) -> Tensor:
+    """That of antenna 0's group, where the antennas' positions are zero."""
+    gain = paths.gain if paths.signature is None else paths.gain * paths.signature[..., 0]
+    if geometry.antenna_positions is None:
+        return gain
+    towards = array.direction(paths.frequency[..., HORIZONTAL:])[0]
+    return gain * phasor(-2 * math.pi / geometry.wavelength * towards @ geometry.positions(gain.device)[0])
+
+
 def points_elsewhere(
     array: Manifold, baseline: Tensor, paths: FittedPaths, anchor: Tensor, otherwise: Tensor
 ) -> Tensor:
@@ -45,13 +54,15 @@ def points_elsewhere(
     std, seen = paths.variance[pick][:, HORIZONTAL:].sqrt(), paths.frequency[pick][:, HORIZONTAL:]
     if not array.flat:  # azimuth and elevation have two values for one direction
         seen = array.steps(array.direction(seen)[0])
-    misses = (wrap(seen - expected).abs() > SIGNIFICANT * std + POINTING_TOLERANCE * array.per_cosine) & (std > 0)
+    misses = (wrap(seen - expected).abs() > SIGNIFICANT * std + POINTING_TOLERANCE * array.per_cosine) & (
+        std > 0
+    )
     return misses.any(1) | (otherwise & ~(std > 0).all(1))
 
 
 @torch.no_grad()
 def angle_aliased(paths: FittedPaths, array: Manifold) -> Tensor:
-    """[frame]: whether another real direction, a grating lobe, has the steering vector of one of the paths."""
+    """[frame]: whether another real direction, a grating lobe, has the steering vector of a path."""
     steps, shown = paths.frequency[..., None, HORIZONTAL:], paths.variance[..., None, HORIZONTAL:] > 0
     if array.shape is not None:
         turns = steps.new_tensor([-1, 0, 1])

@@ -2,7 +2,9 @@
 
 import math
 from collections import Counter
+from functools import reduce
 
+import torch
 from torch import Tensor
 
 from unfolded_vb.errors import InputError
@@ -52,6 +54,10 @@ MESSAGES = {
     "delays and positions are off; data and channel are not",
     "cfo_doubtful": "the CFO is doubtful: no cluster of static paths anchors it, so it may include a path's "
     "Doppler shift, and velocities are then off by that much",
+    "moving_transmitter": "most paths have Doppler shifts of their own, as static ones do when the "
+    "transmitter moves. If it does, give ue_velocity and ue_position, which the CFO and `moving` allow for",
+    "work_capped": "the receiver stopped at its limit of work before it had converged, so the result may be "
+    "less accurate than its variances say",
     "delay_aliased": "delays may be aliased: pilots alone fix them only modulo 1 / (their spacing in Hz)",
     "doppler_aliased": "Doppler shifts may be aliased: pilots alone fix them only modulo "
     "1 / (their spacing in s)",
@@ -69,7 +75,11 @@ class Diagnosis:
         self._first: dict[str, int] = {}
 
     def add(self, frames: Frames, estimate: Estimate) -> None:
-        for name, flagged in self._flags(frames, estimate).items():
+        streams = [self._flags(frames, estimate.stream(i)) for i in range(frames.num_streams or 1)]
+        for name in MESSAGES:
+            flagged = reduce(
+                torch.logical_or, (x[name] for x in streams if name in x), estimate.empty & False
+            )
             if flagged.any():
                 self._counts[name] += int(flagged.sum())
                 self._first.setdefault(name, self._done + int(flagged.int().argmax()))
@@ -92,11 +102,14 @@ class Diagnosis:
         flags = {"poor_fit": poor, "diffuse": (stray > STRAY_SHARE) & ~poor}
         for name in ("timing_doubtful", "cfo_doubtful", "delay_aliased", "doppler_aliased"):
             flags[name] = getattr(estimate, name)
-        for name in ("interference", "angle_aliased"):
+        for name in ("interference", "angle_aliased", "work_capped"):
             if getattr(estimate, name) is not None:
                 flags[name] = getattr(estimate, name)
         if estimate.antenna_gain is not None:
             flags["uncalibrated"] = estimate.antenna_gain.angle().square().mean(1) > UNCALIBRATED**2
+        if frames.ue_velocity is None:
+            most = (2 * estimate.moving.sum(1) > estimate.num_paths) & (estimate.num_paths > 2)
+            flags["moving_transmitter"] = most & estimate.cfo_doubtful
         flags["ici_limited"] = estimate.ici_limited & (not self._ici_removed)
         if estimate.data_doubtful is not None and estimate.data_doubtful.any():
             flags |= _causes(frames.upright(), estimate, estimate.data_doubtful & ~flags["ici_limited"])
@@ -116,7 +129,7 @@ def diagnose(frames: Frames, estimate: Estimate) -> list[str]:
     Raises:
         InputError: the estimate is not one of these frames.
     """
-    if estimate.channel.shape != frames.y.shape:
+    if estimate.num_streams != frames.num_streams or estimate.stream(0).channel.shape != frames.y.shape:
         raise InputError(f"estimate: expected a channel of shape {list(frames.y.shape)}, to match the frames")
     diagnosis = Diagnosis()
     diagnosis.add(frames, estimate)
@@ -125,6 +138,8 @@ def diagnose(frames: Frames, estimate: Estimate) -> list[str]:
 
 def _causes(frames: Frames, estimate: Estimate, doubtful: Tensor) -> dict[str, Tensor]:
     """The one likeliest cause for each frame whose data is `doubtful`."""
+    if frames.num_streams:  # the other streams would pass for every cause
+        return {"off_constellation": doubtful}
     noise = estimate.noise_variance + estimate.channel_variance.mean((1, 2))
     combined = Combined.of(frames.y, estimate.channel.detach(), noise.detach())
     check = check_data(frames, estimate.channel, combined.matched, combined.energy)

@@ -92,6 +92,7 @@ class Estimate(Batched):
     data_doubtful: Tensor | None = None  # the LLRs cannot be trusted at their face value
     angle_aliased: Tensor | None = None  # another direction explains a listed path as well
     crc_ok: Tensor | None = None  # only from a waveform that has a decoder
+    work_capped: Tensor | None = None  # it stopped at its limit of work; only from the VB receivers
 
     def __len__(self) -> int:
         return self.channel.shape[0]

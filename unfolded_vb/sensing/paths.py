@@ -1,7 +1,8 @@
 """Paths as an estimator fits them, before timing offset and CFO are split off."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from unfolded_vb.ofdm.steering import Axes, free_parameters, invert_information, path_information
@@ -50,6 +51,14 @@ class FittedPaths(Batched):
         covariance = invert_information(information * (free[:, :, None] & free[:, None, :]), taken)
         covariance = covariance.view(frames, paths, 6, paths, 6)[:, :, 2:, :, 2:]
         return cls(gain * phasor(-axes.turn(frequency)), frequency, active, covariance, None, signature)
+
+    def less_doppler(self, step: Tensor, variance: Tensor) -> "FittedPaths":
+        """With an uncertain `step` [frame, path] taken off each path's φ."""
+        along = step.new_tensor([0, 1, 0, 0])
+        added = torch.diag_embed((variance[..., None] * along).flatten(1)).view_as(self.covariance)
+        return replace(
+            self, frequency=self.frequency - step[..., None] * along, covariance=self.covariance + added
+        )
 
     @property
     def variance(self) -> Tensor:

@@ -10,10 +10,11 @@ from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.tensors import abs2, squared_norm, wrap
-from unfolded_vb.sensing.angles import angle_aliased, angles, points_elsewhere
+from unfolded_vb.sensing.angles import angle_aliased, angles, gain_at_origin, points_elsewhere
 from unfolded_vb.sensing.doubts import check_data
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.sensing.localisation import locate
+from unfolded_vb.sensing.motion import static_doppler
 from unfolded_vb.sensing.offsets import SIGNIFICANT, direct_path, static_cluster
 from unfolded_vb.sensing.paths import FittedPaths
 
@@ -117,7 +118,9 @@ def detect(frames: Frames, combined: Combined) -> tuple[Tensor, Tensor]:
     """Hard decisions, with the pilot at a pilot, and LLRs that are 0 off the data."""
     if frames.constellation is None:
         return frames.pilots.clone(), combined.energy.new_zeros(*frames.pilots.shape, 0)
-    decisions = frames.constellation.decide(combined.matched.detach(), combined.energy.detach(), frames.prior_llr)
+    decisions = frames.constellation.decide(
+        combined.matched.detach(), combined.energy.detach(), frames.prior_llr
+    )
     llr = frames.constellation.llr(combined.matched, combined.energy, frames.prior_llr)
     return torch.where(frames.data_mask, decisions, frames.pilots), llr * frames.data_mask[..., None]
 
@@ -131,28 +134,39 @@ def path_table(frames: Frames, paths: FittedPaths, fitted_to: Tensor) -> dict[st
     anchor, timing_doubtful = direct_path(paths, resolution)
     is_anchor = torch.arange(paths.gain.shape[1], device=anchor.device) == anchor[:, None]
     array = geometry.manifold(anchor.device)
-    bearing = BEARING * float(array.per_cosine[0] / math.pi if array.shape is None else 1) * bool(array.spread[0] > 0)
-    cluster, cfo_doubtful = static_cluster(paths, anchor, bearing)
-
     timing = _split(paths, DELAY, is_anchor.double(), per_second, shown[:, DELAY])
-    frequency = _split(paths, DOPPLER, cluster, per_hertz, shown[:, DOPPLER])
     columns = {
-        "gain": paths.gain if paths.signature is None else paths.gain * paths.signature[..., 0],
+        "gain": gain_at_origin(paths, geometry, array),
         **angles(paths, array, shown),
         "delay": timing.relative,
         "delay_std": timing.relative_std,
-        "doppler": frequency.relative,
-        "doppler_std": frequency.relative_std,
-        "velocity": frequency.relative * geometry.wavelength,
     }
+    static, doubt = torch.zeros_like(timing.relative), torch.zeros_like(timing.relative)
+    if frames.ue_velocity is not None:
+        static, doubt = (
+            x * shown[:, DOPPLER, None] * paths.active for x in static_doppler(frames, columns, is_anchor)
+        )
+    still = paths.less_doppler(static * per_hertz, doubt * per_hertz**2)
+    bearing = (
+        BEARING * (1 if array.shape else float(array.per_cosine[0]) / math.pi) * bool(array.spread[0] > 0)
+    )
+    cluster, cfo_doubtful = static_cluster(still, anchor, bearing)
+    frequency = _split(still, DOPPLER, cluster, per_hertz, shown[:, DOPPLER])
+    moving = paths.active & (frequency.relative.abs() > SIGNIFICANT * frequency.relative_std)
+    doppler = frequency.relative + static
+    # A path's own static shift cancels in `doppler`, except for its part in the CFO.
+    doppler_std = (frequency.relative_std.square() - doubt * (1 - 2 * cluster)).clamp_min(0).sqrt()
+    columns |= {"doppler": doppler, "doppler_std": doppler_std, "velocity": doppler * geometry.wavelength}
     if frames.ue_position is not None:
-        timing_doubtful = points_elsewhere(array, frames.ue_position - frames.bs_position, paths, anchor, timing_doubtful)
+        timing_doubtful = points_elsewhere(
+            array, frames.ue_position - frames.bs_position, paths, anchor, timing_doubtful
+        )
 
     count = paths.active.sum(1)
     rank = torch.where(is_anchor, torch.inf, torch.where(paths.active, abs2(paths.gain), -1.0))
     order = rank.argsort(dim=1, descending=True, stable=True)[:, : max(int(count.max()), 1)]
     table = {key: torch.where(paths.active, x, torch.nan).gather(1, order) for key, x in columns.items()}
-    table["moving"] = table["doppler"].abs() > SIGNIFICANT * table["doppler_std"]
+    table["moving"] = moving.gather(1, order)
     if frames.ue_position is not None:
         position = locate(
             table["azimuth"], table["elevation"], table["delay"], frames.ue_position, frames.bs_position

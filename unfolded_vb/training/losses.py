@@ -61,7 +61,7 @@ def path_error_db(q: Posterior, obs: Observation, truth: Truth) -> Tensor:
         truth.azimuth,
         truth.elevation,
     )
-    true_gain = (truth.gain * phasor(true_frequency @ obs.axes.origin) / obs.unit[:, None])[:, :, None]
+    true_gain = (truth.gain * phasor(obs.axes.turn(true_frequency)) / obs.unit[:, None])[:, :, None]
     cells = wrap(frequency[:, None] - true_frequency[:, :, None]) * (obs.spanned / obs.cell)[:, None, None]
     distance = cells.square().sum(-1)
     error = distance + abs2(gain[:, None] - true_gain) / abs2(true_gain)

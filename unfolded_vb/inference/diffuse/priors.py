@@ -125,7 +125,9 @@ def time_axis(times: Tensor, drive: Tensor, geometry: Geometry) -> Axis:
 def array_axis(array: Manifold, live: Tensor, drive: Tensor) -> Axis:
     """Laplacian spreads of direction about the peak of `drive` [antenna, any], up to independent antennas."""
     grid = array.grid(8) if array.shape is None else _all_steps(array.shape).to(array.indices)
-    peak = array.coordinates(grid[squared_norm((array.beams(grid)[..., live].conj() @ drive).flatten(1)).argmax()])
+    peak = array.coordinates(
+        grid[squared_norm((array.beams(grid)[..., live].conj() @ drive).flatten(1)).argmax()]
+    )
     # Groups are independent, as if they were far apart.
     positions = torch.cat([array.indices, GROUP_DISTANCE * array.group[None]]).T[live]
     peak = torch.nn.functional.pad(peak, (0, 1))

@@ -232,7 +232,9 @@ def clutter(q: Posterior, obs: Observation) -> Tensor:
     shifts = torch.diag_embed(obs.cell * obs.spanned)[:, [0, 2, 3]]
     weight, total = q.weight[:, None], torch.zeros_like(q.paths.gain_variance)
     for shift in torch.cat([shifts, -shifts], 1).unbind(1):
-        g, u, b = (x.to(obs.dtype) for x in obs.axes.steering(q.paths.frequency + shift[:, None], q.paths.signature))
+        g, u, b = (
+            x.to(obs.dtype) for x in obs.axes.steering(q.paths.frequency + shift[:, None], q.paths.signature)
+        )
         on_array = (g[..., None] * u[:, :, None] * weight).flatten(2).conj() @ dense.mean.flatten(1, 2)
         total = total + abs2(torch.linalg.vecdot(q.factors.aperture.load(b), on_array)) * shift.any(
             1, keepdim=True

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from unfolded_vb.inference.factors.paths import (
-    update_on_grid,
-    update_on_panel,
     update_gain_precisions,
     update_gains,
+    update_on_grid,
+    update_on_panel,
 )
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.observation import Observation

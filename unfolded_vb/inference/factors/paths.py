@@ -77,7 +77,9 @@ def solve_gains(precision: Tensor, drive: Tensor) -> Tensor:
     return torch.linalg.solve_ex(precision, drive).result
 
 
-def with_gains(q: Posterior, obs: Observation, gain: Tensor, precision: Tensor, rows: slice = ALL) -> Posterior:
+def with_gains(
+    q: Posterior, obs: Observation, gain: Tensor, precision: Tensor, rows: slice = ALL
+) -> Posterior:
     """Set the means of q(α), and its variances from the diagonal of `precision`."""
     paths = q.paths
     variance = paths.active[:, rows] * obs.num_groups / precision.diagonal(dim1=1, dim2=2).real
@@ -90,7 +92,9 @@ def with_gains(q: Posterior, obs: Observation, gain: Tensor, precision: Tensor, 
 def update_gain_precisions(q: Posterior, obs: Observation, prior: Gamma, rows: slice = ALL) -> Posterior:
     """q(β_ℓ) = Gamma(a + G, b + G ⟨|α_ℓ|²⟩), for G groups of antennas."""
     groups = obs.num_groups
-    precision = (prior.shape + groups) / (prior.rate + groups * q.paths.power[:, rows]) * q.paths.active[:, rows]
+    precision = (
+        (prior.shape + groups) / (prior.rate + groups * q.paths.power[:, rows]) * q.paths.active[:, rows]
+    )
     return replace(q, paths=replace(q.paths, gain_precision=_put(q.paths.gain_precision, rows, precision)))
 
 

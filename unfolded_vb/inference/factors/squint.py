@@ -46,7 +46,9 @@ class Squint(Addend):
         beams, (offset, kappa) = q.beams, _factors(q, obs)
         # Every frame takes as many terms as the array's corner could need, whatever its neighbours hold.
         positions = obs.allocation.geometry.positions() / obs.allocation.geometry.wavelength
-        reach = float(offset.abs().max()) * 2 * math.pi * float((positions - positions.mean(0)).norm(dim=1).max())
+        reach = (
+            float(offset.abs().max()) * 2 * math.pi * float((positions - positions.mean(0)).norm(dim=1).max())
+        )
         orders = [p for p in range(1, MAX_ORDER + 1) if p == 1 or reach**p / math.factorial(p) > NEGLIGIBLE]
         gain = torch.cat(
             [q.paths.gain * self.enabled[:, None] * 1j**p / math.factorial(p) for p in orders], 1

@@ -12,15 +12,23 @@ from unfolded_vb.ofdm.tensors import abs2, times
 
 def update_symbols(q: Posterior, obs: Observation, temperature: Tensor | float = 1.0) -> Posterior:
     """q(x) ∝ exp(2γ̂ Re(x* ĥᴴy) − γ̂ |x|² E) on the data elements."""
-    constellation, data = obs.allocation.constellation, obs.allocation.data_mask
-    if constellation is None:
+    if obs.allocation.constellation is None:
         return q
     sharpness = (q.noise_precision / temperature).to(obs.power.dtype)[:, None, None]
     matched = q.carrier.conj() * q.response.matched * sharpness
     energy = times(q.response.energy, q.factors.weighted_power) * sharpness
+    return replace(q, symbols=symbols_given(obs, matched, energy))
+
+
+def symbols_given(obs: Observation, matched: Tensor, energy: Tensor) -> Symbols:
+    """From ĥᴴy and ⟨‖h‖²⟩, both over the noise."""
+    constellation, data = obs.allocation.constellation, obs.allocation.data_mask
+    if constellation is None:
+        return Symbols.known(obs)
     mean, power = constellation.moments(matched, energy, obs.prior)
-    mean, power = torch.where(data, mean, obs.pilots), torch.where(data, power, abs2(obs.pilots))
-    return replace(q, symbols=Symbols(mean, power, matched, energy))
+    return Symbols(
+        torch.where(data, mean, obs.pilots), torch.where(data, power, abs2(obs.pilots)), matched, energy
+    )
 
 
 def divergence(q: Posterior, obs: Observation) -> Tensor:

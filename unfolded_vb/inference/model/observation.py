@@ -86,7 +86,9 @@ class Observation(Batched):
         power = power / level.square().to(power.dtype)[:, None, None]
         unit = level * level.new_tensor(divisors)
         sampling = _sampling(allocation, live)
-        return cls(allocation, grids, 1 / level, unit, frames.pilots, power, live, *sampling, frames.prior_llr)
+        return cls(
+            allocation, grids, 1 / level, unit, frames.pilots, power, live, *sampling, frames.prior_llr
+        )
 
     def __len__(self) -> int:
         return len(self.grids)

@@ -51,7 +51,26 @@ class Paths(Batched):
     def none(cls, obs: Observation) -> "Paths":
         """One inactive slot."""
         zero, zeros = obs.unit.new_zeros(len(obs), 1), obs.unit.new_zeros(len(obs), 1, 4)
-        return cls(zero + 0j, zero, zero, zeros, zeros, zero.bool(), (obs.groups[:, None] > 0) + zero[..., None] * 0j)
+        return cls(
+            zero + 0j, zero, zero, zeros, zeros, zero.bool(), (obs.groups[:, None] > 0) + zero[..., None] * 0j
+        )
+
+    @classmethod
+    def born(
+        cls, gain: Tensor, frequency: Tensor, signature: Tensor, snr: Tensor, active: Tensor, obs: Observation
+    ) -> "Paths":
+        """With the variances that go with each path's `snr`."""
+        power, variance = (
+            abs2(gain).clamp_min(1e-60),
+            von_mises.variance_from(2 * snr[..., None] * obs.spread[:, None]),
+        )
+        doubt = power * obs.num_groups / snr.maximum(obs.num_groups)
+        return cls(
+            gain, doubt, 1 / power, frequency, variance * obs.spanned[:, None], active, signature
+        ).keep(active)
+
+    def joined(self, more: "Paths") -> "Paths":
+        return self.map(lambda *both: torch.cat(both, 1), more).compacted()
 
     @property
     def power(self) -> Tensor:

@@ -35,7 +35,11 @@ class Quadratic(Batched):
         gathered, in_beam = expectations.gathered(q, obs), expectations.beam_residual(q)
         on_array = expectations.antenna_residual(q, obs, gathered, expectations.overlap(q))
         steering = beams.delay, beams.doppler, beams.array
-        terms = [expectations.evidence(q, DELAY, in_beam), expectations.evidence(q, DOPPLER, in_beam), on_array]
+        terms = [
+            expectations.evidence(q, DELAY, in_beam),
+            expectations.evidence(q, DOPPLER, in_beam),
+            on_array,
+        ]
         heard = torch.cat(terms, 2) * torch.cat(steering, 2).conj() * gamma[..., None]
         eta = 2 * paths.gain.conj()[..., None] * heard
         slope, curvature = axes.gradient(paths.frequency, eta.imag), eta.real @ axes.squares.T
@@ -43,7 +47,14 @@ class Quadratic(Batched):
         drive = gamma * torch.linalg.vecdot(beams.array, gathered) + pull.sum(1)
 
         count, weights = paths.gain.shape[1], q.factors.aperture.weights(obs)
-        gram = path_gram(axes, paths.frequency, steering, q.weight, weights * gamma.view(-1, *[1] * (weights.ndim - 1)), obs.shown)
+        gram = path_gram(
+            axes,
+            paths.frequency,
+            steering,
+            q.weight,
+            weights * gamma.view(-1, *[1] * (weights.ndim - 1)),
+            obs.shown,
+        )
         free = paths.active[..., None] & obs.spanned[:, None]
         factor = (1j * paths.gain[..., None] * free)[..., obs.shown].mT.flatten(1)
         active = paths.active[:, None, :, None]
@@ -52,7 +63,9 @@ class Quadratic(Batched):
         # The steering vectors' means are shorter than they, and a gain's own energy is that of the latter.
         shrunk = (paths.variance * obs.spread[:, None]).sum(2).clamp_max(10).expm1()[:, None] + 1e-12
         own = own + (prior + own.diagonal(dim1=2, dim2=3).real * shrunk + 1e-100).diag_embed()
-        solved = torch.linalg.solve_ex(own, torch.cat([cross, _uncoupled(q, obs, pull, prior)[..., None]], 3)).result
+        solved = torch.linalg.solve_ex(
+            own, torch.cat([cross, _uncoupled(q, obs, pull, prior)[..., None]], 3)
+        ).result
         taken = 2 * (cross.flatten(1, 2).mH @ solved.flatten(1, 2)).real
         alone = 2 * (gram[..., count:, count:].sum(1) * (factor.conj()[..., None] * factor[:, None])).real
         stiffness = _by_path(alone.diagonal(dim1=1, dim2=2), obs.shown, count)
@@ -75,7 +88,10 @@ class Quadratic(Batched):
         count, stiffness = self.stiffness.shape[1], self.stiffness[..., self.shown].mT.flatten(1)
         ridge = caution[:, None] * stiffness + 1 / von_mises.MAX_VARIANCE
         covariance = torch.cholesky_inverse(_root(self.hessian + ridge.diag_embed()))
-        move, inflation = (covariance @ self.slope[..., None])[..., 0], covariance.diagonal(dim1=1, dim2=2) * stiffness
+        move, inflation = (
+            (covariance @ self.slope[..., None])[..., 0],
+            covariance.diagonal(dim1=1, dim2=2) * stiffness,
+        )
         return _by_path(move, self.shown, count), 1 / _by_path(inflation, self.shown, count).clamp_min(1)
 
     def group_gains(self, paths: Paths, move: Tensor) -> Tensor:
@@ -89,7 +105,9 @@ def _gain_pull(q: Posterior, obs: Observation, on_array: Tensor) -> tuple[Tensor
     """The ELBO's slope [frame, group, path] in each group's α̂*, and the precision of its prior."""
     paths, members = q.paths, obs.axes.array.members
     size = abs2(paths.signature).mT
-    energy = q.factors.aperture.diagonal(obs) @ members.T * (q.noise_precision * q.weight.sum((1, 2)))[:, None]
+    energy = (
+        q.factors.aperture.diagonal(obs) @ members.T * (q.noise_precision * q.weight.sum((1, 2)))[:, None]
+    )
     prior = size * paths.gain_precision[:, None]
     pull = members.to(on_array.dtype) @ on_array.mT - (size * energy[..., None] + prior) * paths.gain[:, None]
     return pull * paths.active[:, None], prior

@@ -40,6 +40,8 @@ def exceeds_noise(total: Tensor, cells: Tensor, q: Posterior, obs: Observation) 
 
     The paths have fitted some of the noise there: a gain's worth, and half as much for a delay or an angle.
     """
-    fitted = q.paths.active.sum(1) * (obs.num_groups[:, 0] + obs.spanned[:, [DELAY, HORIZONTAL, VERTICAL]].sum(1) / 2)
+    fitted = q.paths.active.sum(1) * (
+        obs.num_groups[:, 0] + obs.spanned[:, [DELAY, HORIZONTAL, VERTICAL]].sum(1) / 2
+    )
     left = torch.maximum(cells - fitted, cells / 2).double().clamp_min(1)
     return torch.special.gammaincc(left, total.double()) < FALSE_ALARM_RATE

@@ -99,17 +99,20 @@ def fit(
 
 def grid_peak(eta: Tensor, index: Tensor, stride: int = 1, *, any_phase: bool = False) -> Tensor:
     """The θ within ±π/stride, on a fine grid, that maximises f, or |Σ η_m e^(−jmθ)| with `any_phase`."""
-    size = OVERSAMPLING * 2 ** math.ceil(math.log2(float(index.max() - index.min().clamp_max(0)) + 1))
-    bins = torch.arange(-(size // (2 * stride)), size // (2 * stride) + 1, device=eta.device)
-    grid = bins.double() * (2 * math.pi / size)
-    offsets = index - index[0]
-    if torch.allclose(offsets, offsets.round(), rtol=0, atol=1e-9):
-        padded = eta.new_zeros(*eta.shape[:-1], size).index_copy(-1, offsets.round().long(), eta)
-        values = torch.fft.fft(padded)[..., bins] * phasor(-grid * index[0])
-    else:  # unevenly spaced symbols
-        values = eta @ phasor(-index[:, None] * grid)
+    grid, values = spectrum(eta, index, stride)
     height = abs2(values) if any_phase else values.real
     return torch.where(height.amax(-1) > 0, grid[height.argmax(-1)], 0.0)
+
+
+def spectrum(eta: Tensor, index: Tensor, stride: int) -> tuple[Tensor, Tensor]:
+    """A fine grid of θ within ±π/stride, and Σ η_m e^(−jmθ) on it."""
+    size = OVERSAMPLING * 2 ** math.ceil(math.log2(float(index.max() - index.min().clamp_max(0)) + 1))
+    bins = torch.arange(-(size // (2 * stride)), size // (2 * stride) + 1, device=eta.device)
+    grid, offsets = bins.double() * (2 * math.pi / size), index - index[0]
+    if torch.allclose(offsets, offsets.round(), rtol=0, atol=1e-9):
+        padded = eta.new_zeros(*eta.shape[:-1], size).index_copy(-1, offsets.round().long(), eta)
+        return grid, torch.fft.fft(padded)[..., bins] * phasor(-grid * index[0]).to(eta.dtype)
+    return grid, eta @ phasor(-index[:, None] * grid).to(eta.dtype)  # unevenly spaced symbols
 
 
 def _newton_step(eta: Tensor, index: Tensor, at: Tensor) -> Tensor:

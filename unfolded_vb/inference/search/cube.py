@@ -76,7 +76,9 @@ def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
             1, rows // pitch, values[:, used]
         )
     groups, beams = cube.axes.array.num_groups, len(cube.scan.steps)
-    matrices = [x.to(obs.dtype) for x in (*cube.scan.matrices, phasor(-cube.doppler[:, None] * cube.axes.time))]
+    matrices = [
+        x.to(obs.dtype) for x in (*cube.scan.matrices, phasor(-cube.doppler[:, None] * cube.axes.time))
+    ]
     power = blank(obs.power, len(values), len(cube.doppler), groups * beams, size)
     batch = max(CACHED_VALUES // power[0].numel(), 1)
     for part, target in zip(values.split(batch), power.split(batch), strict=True):

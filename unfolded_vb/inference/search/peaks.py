@@ -64,7 +64,9 @@ def find_paths(q: Posterior, obs: Observation, peaks: int = PEAKS) -> Findings:
     own_snr = own_snr / _distortion(q, obs, frequency[..., DELAY] + cube.centre[:, DELAY, None])
     significant = own_snr > threshold(ratio[0].numel(), obs)[:, None]
     contrast = CONTRAST * obs.num_groups.sqrt()
-    distinct = significant & (own_snr > contrast * (_surroundings(ratio, place, cube.scan.neighbours[beam], obs) - 1))
+    distinct = significant & (
+        own_snr > contrast * (_surroundings(ratio, place, cube.scan.neighbours[beam], obs) - 1)
+    )
     # Dividing by Σ|x̂|² rather than Σv undoes the shrinkage that soft symbols put on the correlation.
     gain = amplitude / (known[:, None] * energy)
     nats = q.noise_precision[:, None] * own_snr * floor / (known[:, None] * energy)

@@ -10,7 +10,6 @@ from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Paths, Posterior, on_frames
 from unfolded_vb.inference.model.significance import threshold
-from unfolded_vb.inference.model.von_mises import variance_from
 from unfolded_vb.inference.search.peaks import Findings
 from unfolded_vb.ofdm.tensors import abs2, apply
 
@@ -30,23 +29,9 @@ def add_paths(
     """Append the `wanted` [frame, peak] findings, as far as there is room."""
     room = (max_paths - q.paths.active.sum(1))[:, None]
     accepted = wanted & (wanted.cumsum(1) <= room)
-    power = abs2(findings.gain).clamp_min(1e-60)
-    new = Paths(
-        gain=findings.gain,
-        gain_variance=power / findings.snr.clamp_min(1),
-        gain_precision=1 / power,
-        frequency=findings.frequency,
-        variance=variance_from(2 * findings.snr[..., None] * obs.spread[:, None]) * obs.spanned[:, None],
-        active=accepted,
-        signature=findings.signature,
-    ).keep(accepted)
+    new = Paths.born(findings.gain, findings.frequency, findings.signature, findings.snr, accepted, obs)
     chosen = accepted.any(1)
-
-    def append(q: Posterior, obs: Observation) -> Posterior:
-        paths = q.paths.map(lambda old, more: torch.cat([old, more], 1), new[chosen]).compacted()
-        return with_paths(q, obs, paths)
-
-    return on_frames(chosen, append, q, obs)
+    return on_frames(chosen, lambda q, obs: with_paths(q, obs, q.paths.joined(new[chosen])), q, obs)
 
 
 def prune(q: Posterior, obs: Observation) -> Posterior:

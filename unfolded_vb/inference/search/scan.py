@@ -33,7 +33,9 @@ def scan_of(geometry: Geometry, device: torch.device) -> Scan:
     if array.shape is None:
         steps = array.grid(COARSE)
         matrix = array.beams(steps).transpose(0, 1).flatten(0, 1).conj().resolve_conj()
-        nearest = torch.cdist(*[array.direction(steps)[0]] * 2).topk(min(NEIGHBOURS, len(steps)), largest=False)
+        nearest = torch.cdist(*[array.direction(steps)[0]] * 2).topk(
+            min(NEIGHBOURS, len(steps)), largest=False
+        )
         freedom = squared_norm(matrix.flatten()).square() / squared_norm((matrix.mH @ matrix).flatten())
         return Scan(steps, array.cell / COARSE, (matrix,), nearest.indices, float(freedom), array.grid(FINE))
     counts = [torch.arange(size, device=device) for size in array.shape]
@@ -41,4 +43,6 @@ def scan_of(geometry: Geometry, device: torch.device) -> Scan:
     matrices = tuple(phasor(-grid[:, None] * n) for grid, n in zip((across, up), counts, strict=True))
     column, row = ((n[:, None] + n[:3] - len(n[:3]) // 2) % len(n) for n in counts)
     neighbours = (row[:, None, :, None] * len(column) + column[:, None]).flatten(2).flatten(0, 1)
-    return Scan(torch.cartesian_prod(up, across).flip(1), array.cell, matrices, neighbours, len(neighbours), None)
+    return Scan(
+        torch.cartesian_prod(up, across).flip(1), array.cell, matrices, neighbours, len(neighbours), None
+    )

@@ -1,4 +1,4 @@
-"""The posterior that the first layer gets, from the pilots alone."""
+"""The posterior that the first layer gets."""
 
 from dataclasses import replace
 
@@ -25,6 +25,7 @@ from unfolded_vb.inference.model.posterior import (
     on_frames,
 )
 from unfolded_vb.inference.search.aliases import resolve_aliases
+from unfolded_vb.inference.search.earlier import Listed, is_of, predicted, resumed, with_unconfirmed
 from unfolded_vb.inference.search.peaks import windowed
 from unfolded_vb.inference.search.pilot_fit import fit_greedily
 from unfolded_vb.inference.search.rivals import fit_jointly
@@ -32,12 +33,27 @@ from unfolded_vb.inference.search.rotations import with_symbol_rotations
 from unfolded_vb.ofdm.geometry import DELAY
 from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.tensors import abs2, phasor
+from unfolded_vb.sensing.estimate import Estimate
 
 DENSE_ROUNDS = 2
 
 
 @torch.no_grad()
-def start(obs: Observation, method: Method, per_symbol: bool, max_paths: int) -> Posterior:
+def start(
+    obs: Observation, method: Method, per_symbol: bool, max_paths: int, earlier: Estimate | None = None
+) -> Posterior:
+    """Go on from an `earlier` estimate where it is of these frames. Elsewhere it predicts the paths."""
+    if earlier is None or not method.adaptive:
+        return _from_pilots(obs, method, per_symbol, max_paths, None)
+    same = is_of(earlier, obs) & (per_symbol == (earlier.symbol_phase is not None))
+    listed = Listed.of(earlier, obs, max_paths)[~same]
+    q = on_frames(same, lambda q, obs: resumed(q, obs, earlier[same], max_paths), _empty(obs), obs)
+    return on_frames(~same, lambda _, obs: _from_pilots(obs, method, per_symbol, max_paths, listed), q, obs)
+
+
+def _from_pilots(
+    obs: Observation, method: Method, per_symbol: bool, max_paths: int, listed: Listed | None
+) -> Posterior:
     """Fit paths to the pilots, and carry them over to the whole grid."""
     pilots = obs.pilots_only()
     q = _empty(pilots)
@@ -45,10 +61,11 @@ def start(obs: Observation, method: Method, per_symbol: bool, max_paths: int) ->
         q = q.including(_aligned(obs, pilots, max_paths))
     if method.candidates is not None:
         return _carried(fit_greedily(q, pilots, min(method.candidates, max_paths)), obs)
-    fit = fit_jointly(q, pilots, max_paths)
+    fit = fit_jointly(q if listed is None else predicted(q, pilots, listed), pilots, max_paths)
     q, unexplained = fit.q, fit.unexplained
     q = resolve_aliases(with_loud_subcarriers(_carried(_rewindowed(q.compacted(), pilots), obs), obs), obs)
-    return with_symbol_rotations(on_frames(unexplained, _with_dense, q, obs), obs)
+    q = with_symbol_rotations(on_frames(unexplained, _with_dense, q, obs), obs)
+    return q if listed is None else with_unconfirmed(q, obs, listed)
 
 
 def _rewindowed(q: Posterior, obs: Observation) -> Posterior:
