@@ -122,7 +122,7 @@ def test_a_gain_and_its_precision_follow_their_equations(state, path):
     t = sum(np.conj(loops.steering(path, i)) * loops.residual(path, at, i) for at, i in loops.elements())
     tau = 1 / (loops.gamma * M * loops.v.sum() + float(q.paths.gain_precision[0, path]))
     alpha = tau * loops.gamma * t
-    new = update_gain_precisions(update_gains(q, obs, row), PRIOR, row).paths
+    new = update_gain_precisions(update_gains(q, obs, row), obs, PRIOR, row).paths
     assert complex(new.gain[0, path]) == pytest.approx(alpha, rel=1e-10)
     assert float(new.gain_variance[0, path]) == pytest.approx(tau, rel=1e-10)
     assert float(new.gain_precision[0, path]) == pytest.approx(

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import Geometry
-from unfolded_vb.ofdm.steering import array_response
 from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm
 from unfolded_vb.plots.radio import draw_gain, found_gains
 from unfolded_vb.sensing.estimate import Estimate
@@ -80,7 +79,9 @@ def angle_delay_power(
     columns, rows = (torch.arange(count) for count in geometry.panel)
     across = phasor(per_across * (elevation.cos() * azimuth.sin())[..., None] * columns)
     up = phasor(per_up * elevation.sin()[..., None] * rows)
-    return abs2(torch.tensordot(profile, array_response(across, up).conj(), ([-1], [-1])))
+    return abs2(
+        torch.tensordot(profile, (up[..., None] * across[..., None, :]).flatten(-2).conj(), ([-1], [-1]))
+    )
 
 
 def _paths(axes: Axes, measured: Tensor, geometry: Geometry, estimate: Estimate, truth: Truth | None) -> None:

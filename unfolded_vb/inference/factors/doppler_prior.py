@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 
 from unfolded_vb.inference.factors.paths import retune
-from unfolded_vb.inference.model import von_mises
 from unfolded_vb.inference.model.expectations import ALL
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
@@ -28,6 +27,5 @@ def pool_dopplers(q: Posterior, obs: Observation, sweep: Sweep) -> Posterior:
     distance = gap.square() / (2 * reach * (variance[:, None] + variance[..., None]))
     weight = (-distance).clamp_min(-60).exp() * (known / variance)[:, None]
     phi = phi + pull * known * (weight * gap).sum(2) / weight.sum(2).clamp_min(1e-30)
-    doppler = von_mises.moments(phi, paths.variance[..., DOPPLER], obs.axes.time).to(obs.dtype)
     paths = replace(paths, frequency=paths.frequency.select_scatter(phi, -1, DOPPLER))
-    return retune(replace(q, paths=paths, beams=replace(q.beams, doppler=doppler)), ALL)
+    return retune(replace(q, paths=paths), obs, ALL)

@@ -3,25 +3,33 @@
 from dataclasses import replace
 
 from unfolded_vb.inference.factors.paths import (
+    retune,
+    steer,
+    update_frequency,
     update_gain_precisions,
     update_gains,
-    update_on_grid,
-    update_on_panel,
 )
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Beams, Posterior
 from unfolded_vb.inference.model.sweep import Sweep
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
 
 
 def update_paths_in_turn(q: Posterior, obs: Observation, sweep: Sweep) -> Posterior:
     """Algorithm 1: for one path after another, ω, ψ, θ, φ, α and β."""
+    steps, search = sweep.steps, sweep.mode_search
     gathered = expectations.gathered(q, obs)  # a path's own row holds until its turn
     for path in range(q.paths.gain.shape[1]):
         row = slice(path, path + 1)
         residual = expectations.antenna_residual(q, obs, gathered, expectations.overlap(q, row), row)
-        q = update_on_grid(update_on_panel(q, obs, residual, row, sweep), obs, row, sweep)
-        q = update_gains(q, obs, row, sweep.steps.gain[:, row])
+        for axis in (HORIZONTAL, VERTICAL):
+            q = update_frequency(q, obs, axis, residual, row, search, steps.frequency[:, row, axis])
+        q = steer(q, obs, row)
+        residual = expectations.beam_residual(q, row)
+        for axis in (DELAY, DOPPLER):
+            q = update_frequency(q, obs, axis, residual, row, search, steps.frequency[:, row, axis])
+        q = update_gains(retune(q, obs, row), obs, row, steps.gain[:, row])
         q = update_gain_precisions(q, obs, sweep.gain_prior, row)
     return q
 

@@ -11,18 +11,42 @@ from unfolded_vb.inference.model.expectations import ALL
 from unfolded_vb.inference.model.gamma import Gamma, gamma_factor
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Beams, Posterior
-from unfolded_vb.inference.model.sweep import Sweep
+from unfolded_vb.inference.model.von_mises import ModeSearch
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
 
 
-def update_phase_step(
-    q: Posterior, obs: Observation, axis: int, terms: Tensor, index: Tensor, rows: slice, sweep: Sweep
+def update_frequency(
+    q: Posterior,
+    obs: Observation,
+    axis: int,
+    residual: Tensor,
+    rows: slice,
+    search: ModeSearch = "fft",
+    step: Tensor | float = 1.0,
 ) -> Posterior:
-    """q(θ_ℓ), q(φ_ℓ), q(ω_ℓ) or q(ψ_ℓ) of the paths `rows`, where η is 2γ̂α̂* times the `terms`."""
-    paths = q.paths
-    eta = (2 * q.noise_precision[:, None] * paths.gain[:, rows].conj())[..., None] * terms
-    old, step = paths.frequency[:, rows, axis], sweep.steps.frequency[:, rows, axis]
-    mean, variance = refit_phase_step(eta, index, old, obs, axis, sweep.mode_search, step)
+    """q(θ_ℓ), q(φ_ℓ), q(ω_ℓ) or q(ψ_ℓ) of the paths `rows`, on a uniform array.
+
+    `residual` is the beam residual for delay and Doppler, and the antenna residual for the two angles.
+    """
+    paths, width = q.paths, obs.allocation.geometry.panel[0]
+    indices = (
+        obs.axes.subcarrier,
+        obs.axes.time,
+        obs.axes.array.indices[0, :width],
+        obs.axes.array.indices[1, ::width],
+    )
+    other = (DOPPLER, DELAY, VERTICAL, HORIZONTAL)[axis]
+    along_other = von_mises.moments(
+        paths.frequency[:, rows, other], paths.variance[:, rows, other], indices[other]
+    )
+    residual = residual.unflatten(2, (-1, width)) if axis in (HORIZONTAL, VERTICAL) else residual
+    terms = along_other.conj().to(residual.dtype)[:, :, None] @ (
+        residual.mT if axis in (DELAY, VERTICAL) else residual
+    )
+    eta = (2 * q.noise_precision[:, None] * paths.gain[:, rows].conj())[..., None] * terms[:, :, 0]
+    mean, variance = refit_phase_step(
+        eta, indices[axis], paths.frequency[:, rows, axis], obs, axis, search, step
+    )
     paths = replace(
         paths,
         frequency=_put(paths.frequency, rows, paths.frequency[:, rows].select_scatter(mean, -1, axis)),
@@ -31,39 +55,22 @@ def update_phase_step(
     return replace(q, paths=paths)
 
 
-def update_on_grid(q: Posterior, obs: Observation, rows: slice, sweep: Sweep) -> Posterior:
-    """q(θ_ℓ) and then q(φ_ℓ)."""
-    residual = expectations.beam_residual(q, rows)
-    for axis, name in ((DELAY, "delay"), (DOPPLER, "doppler")):
-        terms = expectations.evidence(q, axis, residual, rows)
-        q = update_phase_step(q, obs, axis, terms, obs.axes[axis], rows, sweep)
-        vectors = _put(getattr(q.beams, name), rows, _moments(q, axis, obs.axes[axis], rows))
-        q = replace(q, beams=replace(q.beams, **{name: vectors}))
-    return retune(q, rows)
-
-
-def update_on_panel(q: Posterior, obs: Observation, residual: Tensor, rows: slice, sweep: Sweep) -> Posterior:
-    """q(ω_ℓ) and then q(ψ_ℓ) on a uniform array, from the antenna `residual`."""
-    width = obs.allocation.geometry.panel[0]
-    column, row = obs.axes.array.indices[0, :width], obs.axes.array.indices[1, ::width]
-    panel = residual.unflatten(2, (-1, width))
-    terms = (_moments(q, VERTICAL, row, rows).conj()[..., None] * panel).sum(2)
-    q = update_phase_step(q, obs, HORIZONTAL, terms, column, rows, sweep)
-    terms = (_moments(q, HORIZONTAL, column, rows).conj()[:, :, None] * panel).sum(3)
-    q = update_phase_step(q, obs, VERTICAL, terms, row, rows, sweep)
+def steer(q: Posterior, obs: Observation, rows: slice) -> Posterior:
+    """Point the beams of `rows` where their angles now say. It follows the updates of ω and ψ."""
     own = Beams.of(q.paths.map(lambda x: x[:, rows]), obs, q.factors.aperture)
     return replace(q, beams=q.beams.map(lambda whole, part: _put(whole, rows, part), own))
 
 
-def _moments(q: Posterior, axis: int, index: Tensor, rows: slice) -> Tensor:
-    return von_mises.moments(q.paths.frequency[:, rows, axis], q.paths.variance[:, rows, axis], index)
-
-
-def retune(q: Posterior, rows: slice) -> Posterior:
+def retune(q: Posterior, obs: Observation, rows: slice) -> Posterior:
     """Bring the waveforms of `rows` up to date. It follows the updates of θ and φ."""
-    beams = q.beams
-    waveform = beams.delay[:, rows, :, None] * beams.doppler[:, rows, None]
-    return replace(q, beams=replace(beams, waveform=_put(beams.waveform, rows, waveform)))
+    beams, mean, variance = q.beams, q.paths.frequency[:, rows], q.paths.variance[:, rows]
+    g, u = (
+        von_mises.moments(mean[..., x], variance[..., x], obs.axes[x]).to(obs.dtype) for x in (DELAY, DOPPLER)
+    )
+    new = {"delay": g, "doppler": u, "waveform": g[..., None] * u[:, :, None]}
+    return replace(
+        q, beams=replace(beams, **{key: _put(getattr(beams, key), rows, x) for key, x in new.items()})
+    )
 
 
 def update_gains(q: Posterior, obs: Observation, rows: slice = ALL, step: Tensor | float = 1.0) -> Posterior:

@@ -18,7 +18,6 @@ from torch import Tensor
 from unfolded_vb.inference.model.factor import Addend, ArrayGain, Factor, Whitening
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Beams, Paths, Posterior, Response
-from unfolded_vb.ofdm.geometry import DELAY
 from unfolded_vb.ofdm.steering import superpose
 from unfolded_vb.ofdm.tensors import abs2, apply, times
 
@@ -71,12 +70,6 @@ def antenna_residual(
     # Where the noise couples the antennas, a path's own energy depends on its direction.
     coupled = (beams.loaded - apply(aperture.diagonal(obs), beams.array))[:, rows]
     return total - (q.weight.sum((1, 2))[:, None] * _gain(q)[:, rows])[..., None] * coupled
-
-
-def evidence(q: Posterior, axis: int, in_beam: Tensor, rows: slice = ALL) -> Tensor:
-    """The paper's η over 2γ̂α̂*, [frame, row, index], of a delay or a Doppler shift, from the beam residual."""
-    other = (q.beams.doppler, q.beams.delay)[axis][:, rows, None].conj_physical()
-    return (other @ (in_beam.mT if axis == DELAY else in_beam))[:, :, 0]
 
 
 def gain_system(q: Posterior, obs: Observation, overlap: Tensor, rows: slice = ALL) -> tuple[Tensor, Tensor]:

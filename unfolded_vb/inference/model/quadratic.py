@@ -8,7 +8,6 @@ from torch import Tensor
 from unfolded_vb.inference.model import expectations, von_mises
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Paths, Posterior
-from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.steering import path_gram
 from unfolded_vb.ofdm.tensors import Batched, abs2
 
@@ -35,11 +34,8 @@ class Quadratic(Batched):
         gathered, in_beam = expectations.gathered(q, obs), expectations.beam_residual(q)
         on_array = expectations.antenna_residual(q, obs, gathered, expectations.overlap(q))
         steering = beams.delay, beams.doppler, beams.array
-        terms = [
-            expectations.evidence(q, DELAY, in_beam),
-            expectations.evidence(q, DOPPLER, in_beam),
-            on_array,
-        ]
+        g, u = beams.delay.conj_physical(), beams.doppler.conj_physical()
+        terms = [(u[:, :, None] @ in_beam.mT)[:, :, 0], (g[:, :, None] @ in_beam)[:, :, 0], on_array]
         heard = torch.cat(terms, 2) * torch.cat(steering, 2).conj() * gamma[..., None]
         eta = 2 * paths.gain.conj()[..., None] * heard
         slope, curvature = axes.gradient(paths.frequency, eta.imag), eta.real @ axes.squares.T
