@@ -12,7 +12,7 @@ from torch import Tensor
 from unfolded_vb.errors import InputError
 
 KEY = "unfolded_vb"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 has no weights for the priors; see `LearntPriors`
 SHIPPED = ("default", "paper")
 
 

@@ -16,10 +16,12 @@ from unfolded_vb.inference.diffuse.contest import Verdict, contest
 from unfolded_vb.inference.ici import without_leakage
 from unfolded_vb.inference.layer import CaviLayer
 from unfolded_vb.inference.methods import METHODS
+from unfolded_vb.inference.model.learnt import LearntPriors
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.von_mises import ModeSearch
 from unfolded_vb.inference.report import report
+from unfolded_vb.inference.streams.detector import EP_DAMPING
 from unfolded_vb.inference.streams.rounds import StreamReceiver
 from unfolded_vb.inference.unrolling import unroll
 from unfolded_vb.ofdm.frames import Frames
@@ -49,7 +51,8 @@ class Receiver(nn.Module):
         remove_ici: undo the leakage between subcarriers that the CFO causes.
         max_paths: the most paths in a frame; the dense multipath term takes the rest.
         learn: what training may change: "damping" (or one factor's, such as "damping_delay"), "gain_prior",
-            "noise_prior", "doppler_prior", "temperature". Needs `layers`.
+            "noise_prior", "doppler_prior", "temperature", which need `layers`; and the shared priors,
+            "profiles" (or one, such as "delay_profile"), "radio_prior" and "detector_damping".
         tied: all layers share their parameters.
         damping: "exact", or "confidence" to divide each step by mean |x̂|².
         mode_search: how "jed-vb-paper" finds a mode: "fft", or Heuristic 2's "mixture".
@@ -78,10 +81,11 @@ class Receiver(nn.Module):
         _check_choice("mode_search", mode_search, ("fft",) if METHODS[method].joint else ("fft", "mixture"))
         _check_count("max_paths", max_paths, MAX_PATHS)
         learn = [learn] if isinstance(learn, str) else list(learn)
+        in_layers = [name for name in learn if name not in LearntPriors.NAMES]
         if layers is not None:
             _check_count("layers", layers, MAX_LAYERS)
-        elif learn:
-            raise InputError("layers: expected a number of layers for a receiver that learns")
+        elif in_layers:
+            raise InputError(f"layers: expected a number of layers for a receiver that learns {in_layers[0]}")
         if remove_ici and offsets == "per-symbol":
             raise InputError("remove_ici: needs constant offsets, since per-symbol phases hide the CFO")
 
@@ -89,8 +93,9 @@ class Receiver(nn.Module):
         settings = settings if settings.joint else replace(settings, mode_search=mode_search)
         self.method, self.offsets, self.remove_ici, self.max_paths = method, offsets, remove_ici, max_paths
         self.depth, self.tied = layers, tied or layers is None
-        layer_list = [CaviLayer(settings, learn) for _ in range(1 if self.tied else layers or 1)]
+        layer_list = [CaviLayer(settings, in_layers) for _ in range(1 if self.tied else layers or 1)]
         self.layers = nn.ModuleList(layer_list)
+        self.priors = LearntPriors(learn)
         if damping == "confidence":
             for layer in layer_list:
                 layer.tuning.scale_by_confidence()
@@ -120,6 +125,7 @@ class Receiver(nn.Module):
             raise InputError(f"layers: expected at most the {whole.depth} of {name_or_path}, got {layers}")
         for layer, trained in zip(receiver.layers, [*whole.layers] * len(receiver.layers), strict=False):
             layer.load_state_dict(trained.state_dict())
+        receiver.priors.load_state_dict(whole.priors.state_dict())
         return receiver
 
     def checkpoint(self) -> dict[str, Any]:
@@ -159,7 +165,9 @@ class Receiver(nn.Module):
         """One of the `chunks` of a batch, as the layers take it."""
         settings, frames = METHODS[self.method], frames.upright()
         return Observation.of(
-            frames if settings.use_data else frames.without_data(), centred=settings.centred
+            frames if settings.use_data else frames.without_data(),
+            centred=settings.centred,
+            priors=self.priors,
         )
 
     def unroll(self, obs: Observation, start: Estimate | None = None) -> Iterator[tuple[Posterior, Tensor]]:
@@ -180,7 +188,12 @@ class Receiver(nn.Module):
     def _streams(self, frames: Frames, start: Estimate | None) -> Estimate:
         if self.remove_ici and frames.num_streams != 1:
             raise InputError("remove_ici: needs frames of one stream, since each transmitter has its own CFO")
+<<<<<<< Updated upstream
         return StreamReceiver(self, METHODS[self.method].use_data)(frames, start)
+=======
+        damping = self.priors.damping(EP_DAMPING)
+        return StreamReceiver(lambda view, start: self(view), METHODS[self.method].use_data, damping)(frames)
+>>>>>>> Stashed changes
 
     def _estimate(self, frames: Frames, start: Estimate | None = None) -> Estimate:
         if not frames.pilot_mask.any():  # dropped frames: all zeros, so any mask tells the same

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from unfolded_vb.errors import InputError
 from unfolded_vb.inference.model.gamma import GAIN_PRIOR, NOISE_PRIOR, Gamma
 from unfolded_vb.inference.model.information import Information
+from unfolded_vb.inference.model.learnt import LearntPriors
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.sweep import Steps, Sweep
 from unfolded_vb.inference.model.von_mises import ModeSearch
@@ -44,7 +45,8 @@ class Tuning(nn.Module):
         sizes = SIZES | (IN_TURN_SIZES if in_turn else JOINT_SIZES)
         for name in names:
             if name not in ("damping", *sizes):
-                raise InputError(f"learn: expected names among damping, {', '.join(sizes)}, got {name!r}")
+                known = ", ".join(("damping", *sizes, *LearntPriors.NAMES))
+                raise InputError(f"learn: expected names among {known}, got {name!r}")
         for name, size in sizes.items():
             learnt = name in names or name.partition("_")[0] in names
             self.register_parameter(name, nn.Parameter(torch.zeros(size), requires_grad=learnt))

@@ -43,14 +43,9 @@ def contest(q: Posterior, obs: Observation) -> Verdict:
     Where the two are far apart and yet explain the frame equally well, one is an alias. The diffuse model
     then wins, because only its prior knows that delays and Doppler shifts are small.
     """
-    used, antennas = obs.allocation.used, obs.antennas.shape[1]
-    first, last = obs.allocation.band
-    if (
-        used.sum() * antennas > MAX_SAMPLES
-        or last - first >= MAX_SUBCARRIERS
-        or max(used.shape[1], antennas) > MAX_SYMBOLS
-    ):
+    if not is_small(obs):
         return Verdict()
+    used = obs.allocation.used
     if not (doubted := obs.power.flatten(1).any(1) & ~_is_sparse(q, obs)).any():
         return Verdict()
     with torch.no_grad():
@@ -76,6 +71,13 @@ def contest(q: Posterior, obs: Observation) -> Verdict:
             if_diffuse = abs2(fit.channel - channel[frame]).mean(2) + fit.variance
             verdict.doubts[frame] = (chance * (if_diffuse - error[frame]).clamp_min(0) * used).detach()
     return verdict
+
+
+def is_small(obs: Observation) -> bool:
+    """Whether the diffuse model is tried on such frames."""
+    used, antennas, (first, last) = obs.allocation.used, obs.antennas.shape[1], obs.allocation.band
+    short = last - first < MAX_SUBCARRIERS and max(used.shape[1], antennas) <= MAX_SYMBOLS
+    return short and bool(used.sum() * antennas <= MAX_SAMPLES)
 
 
 def _is_sparse(q: Posterior, obs: Observation) -> Tensor:

@@ -63,8 +63,8 @@ def learnt_roots(
     precision: Tensor,
     channel: Tensor,
     score: Tensor,
-) -> list[Tensor]:
-    """Weigh each axis's hypotheses by their evidence, given the other two, and return their mixtures.
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Weigh each axis's hypotheses by their evidence, given the other two; return mixtures and evidence.
 
     That is cheap only if the precision is a product over the axes. So the measurements are restated under
     such a product: the `channel` so far, plus the `score` (precision times residual) that it leaves.
@@ -72,6 +72,7 @@ def learnt_roots(
     total, roots = precision.sum().clamp_min(1e-30), list(roots)
     weights = [precision.sum(1), precision.sum(0) / total, torch.ones_like(channel.real[0, 0])]
     drive = (weights[0][:, None] * weights[1])[..., None] * channel + score
+    evidences = [torch.zeros_like(axis.log_prior) for axis in axes]
     for index, axis in enumerate(axes):
         if len(axis.positions) == 1:
             continue
@@ -84,8 +85,9 @@ def learnt_roots(
             heard = vectors.mH @ (phasor(-centres @ axis.positions.T)[..., None] * seen)
             snr = power * own[:, None] * strength
             evidence.append((power * abs2(heard) / (1 + snr) - snr.log1p()).sum((1, 2)))
-        roots[index] = axis.mixture(torch.stack(evidence) + axis.log_prior)
-    return roots
+        evidences[index] = torch.stack(evidence)
+        roots[index] = axis.mixture(evidences[index] + axis.log_prior)
+    return roots, evidences
 
 
 def _modes(root: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

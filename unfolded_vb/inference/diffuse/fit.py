@@ -41,6 +41,7 @@ class DiffuseFit:
     score: Tensor  # the log-likelihood of each element given the others, summed
     freedom: Tensor
     evidence: Tensor  # of the pilots, against no channel at all
+    surprise: Tensor  # nats: how little the priors of the axes expected this channel. Training lowers it
 
 
 def fit_diffuse(obs: Observation) -> DiffuseFit:
@@ -63,10 +64,11 @@ def fit_diffuse(obs: Observation) -> DiffuseFit:
         )
         fits.append(fit)
         counts.append(used[at].sum() / used.sum())
-    noise, score, freedom, evidence = (
-        torch.stack([getattr(fit, key) for fit in fits]) for key in ("noise", "score", "freedom", "evidence")
+    noise, *sums = (
+        torch.stack([getattr(fit, key) for fit in fits])
+        for key in ("noise", "score", "freedom", "evidence", "surprise")
     )
-    totals = (noise * torch.stack(counts)).sum(), score.sum(), freedom.sum(), evidence.sum()
+    totals = (noise * torch.stack(counts)).sum(), *(x.sum() for x in sums)
     return DiffuseFit(channel, variance, Combined(matched, energy, received), *totals)
 
 
@@ -111,10 +113,16 @@ class _Block:
         drive = y.detach() * pilots.conj()[..., None] / level.sqrt()
         energy, rows, times = abs2(pilots), at[0][:, 0].double(), obs.axes.time[at[1]]
         per_symbol = (drive / energy.sum(0).clamp_min(1e-30).sqrt()[:, None]).flatten(1)
-        delay = delay_axis(rows, per_symbol, allocation.geometry, Lattice.of(pilots != 0).subcarrier_stride)
+        stride = Lattice.of(pilots != 0).subcarrier_stride
+        delay = delay_axis(rows, per_symbol, allocation.geometry, stride, allocation.priors)
         strongest = torch.tensordot(phasor(-delay.centres[0, 3, 0] * rows), drive, 1) / energy.sum().sqrt()
+<<<<<<< Updated upstream
         time = time_axis(times, strongest, allocation.geometry)
         array = array_axis(obs.axes.array, live, strongest.T)
+=======
+        time = time_axis(times, strongest, allocation.geometry, allocation.priors)
+        array = array_axis(torch.stack(obs.axes.antenna_indices(), 1)[live], strongest.T, allocation.priors)
+>>>>>>> Stashed changes
         power = (
             1.0 if allocation.constellation is None else float(abs2(allocation.constellation.points).mean())
         )
@@ -152,7 +160,7 @@ class _Messages:
 
 def _fit_block(block: _Block) -> DiffuseFit:
     with torch.no_grad():
-        roots, noise, precision, drive, cautious, evidence = _learn(block)
+        roots, noise, precision, drive, cautious, evidence, by_axis = _learn(block)
         power = block.power(noise)
         variance = filtered(roots, power, cautious, drive)
     # With the symbols and the prior fixed the estimate is linear in y, which gives it a gradient.
@@ -162,13 +170,13 @@ def _fit_block(block: _Block) -> DiffuseFit:
     messages = _messages(block, fit, noise, precision, drive, variance.variance - fit.variance)
     freedom = (precision[..., None] * fit.variance).sum()
     total = (variance.variance + variance.left_out).mean(2)
-    return DiffuseFit(
-        fit.mean @ fit.modes.T, total, messages.combined, noise, messages.score.detach(), freedom, evidence
-    )
+    surprise = torch.stack([axis.surprise(x) for axis, x in zip(block.axes, by_axis, strict=True)]).sum()
+    scores = messages.score.detach(), freedom, evidence, surprise
+    return DiffuseFit(fit.mean @ fit.modes.T, total, messages.combined, noise, *scores)
 
 
-def _learn(block: _Block) -> tuple[list[Tensor], Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """The prior's roots, the noise, three of the `_Messages`, and the pilots' evidence."""
+def _learn(block: _Block) -> tuple[list[Tensor], Tensor, Tensor, Tensor, Tensor, Tensor, list[Tensor]]:
+    """The prior's roots, the noise, three of the `_Messages`, the pilots' evidence, and each axis's."""
     roots, noise = [axis.mixture(axis.log_prior) for axis in block.axes], block.level / 4
     known, is_pilot = block.y * block.pilots.conj()[..., None], block.pilots != 0
     evidence = None
@@ -183,7 +191,7 @@ def _learn(block: _Block) -> tuple[list[Tensor], Tensor, Tensor, Tensor, Tensor,
             noise = noise.clamp(LEAST_NOISE * block.level, block.level)
         evidence = fit.evidence if evidence is None else evidence
         score = (drive - precision[..., None] * channel) * (used_noise / noise)
-        roots = learnt_roots(
+        roots, by_axis = learnt_roots(
             block.axes, roots, block.power(noise), abs2(block.pilots) / noise, channel, score
         )
     assert evidence is not None
@@ -197,7 +205,7 @@ def _learn(block: _Block) -> tuple[list[Tensor], Tensor, Tensor, Tensor, Tensor,
         best = max(best, float(new.score))
         if done % 2:
             channel = fit.mean @ fit.modes.T
-            roots = learnt_roots(
+            roots, by_axis = learnt_roots(
                 block.axes,
                 roots,
                 block.power(noise),
@@ -211,7 +219,7 @@ def _learn(block: _Block) -> tuple[list[Tensor], Tensor, Tensor, Tensor, Tensor,
         noise = (noise * (new.misfit * weight).sum() / weight.sum()).clamp(
             LEAST_NOISE * block.level, block.level
         )
-    return roots, noise, precision, drive, cautious, evidence
+    return roots, noise, precision, drive, cautious, evidence, by_axis
 
 
 def _messages(

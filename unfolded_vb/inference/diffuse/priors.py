@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.model.learnt import LearntPriors
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.manifold import Manifold
 from unfolded_vb.ofdm.tensors import phasor, squared_norm
@@ -44,6 +45,12 @@ class Axis:
         turns = (phasor(self.centres @ lags.T) * weights[..., None]).sum(1)
         return self._root((turns * self.kernel(lags, self.widths[:, None])).sum(0))
 
+    def surprise(self, evidence: Tensor) -> Tensor:
+        """−ln p(y) under the prior, given each hypothesis's log `evidence`, counted from the best one's."""
+        return self.log_prior.logsumexp((0, 1)) - (self.log_prior + evidence - evidence.max()).logsumexp(
+            (0, 1)
+        )
+
     @cached_property
     def _lags(self) -> tuple[Tensor, Tensor, Tensor]:
         """The distinct lags from the anchors, which of them each [index, anchor] has, and the anchors."""
@@ -70,7 +77,7 @@ class Axis:
         return columns @ (vectors[:, kept] * values[kept].rsqrt())
 
 
-def delay_axis(rows: Tensor, drive: Tensor, geometry: Geometry, stride: int) -> Axis:
+def delay_axis(rows: Tensor, drive: Tensor, geometry: Geometry, stride: int, learnt: LearntPriors) -> Axis:
     """Exponential delay profiles that begin about the peak of `drive` [subcarrier, any], in noise units."""
     share = geometry.symbol_duration * geometry.subcarrier_spacing - 1
     prefix = 2 * math.pi * min(max(share, PREFIX_RANGE[0]), PREFIX_RANGE[1])
@@ -91,11 +98,11 @@ def delay_axis(rows: Tensor, drive: Tensor, geometry: Geometry, stride: int) -> 
         lambda lag, w: 1 / (1 + 1j * w * lag[..., 0]),
         widths,
         centres[..., None],
-        log_prior(centres),
+        log_prior(centres) + learnt.delay(widths[:, None] / prefix, -centres / prefix),
     )
 
 
-def time_axis(times: Tensor, drive: Tensor, geometry: Geometry) -> Axis:
+def time_axis(times: Tensor, drive: Tensor, geometry: Geometry, learnt: LearntPriors) -> Axis:
     """Gaussian Doppler spectra about the peak of `drive` [symbol, any], or about 0 if that shows none."""
     typical = min(2 * math.pi * TYPICAL_SHIFT * geometry.symbol_duration * geometry.subcarrier_spacing, 0.5)
     cell = 2 * math.pi / float(times[-1] - times[0] + 1)
@@ -113,6 +120,7 @@ def time_axis(times: Tensor, drive: Tensor, geometry: Geometry) -> Axis:
         len(widths), -1
     )
     prior = log_prior(centres) + log_prior(widths)[:, None]
+    prior = prior + learnt.doppler(widths[:, None] / typical, centres / typical)
     return Axis(
         times[:, None],
         lambda lag, w: (-(w * lag[..., 0]).square() / 2).exp(),
@@ -122,7 +130,11 @@ def time_axis(times: Tensor, drive: Tensor, geometry: Geometry) -> Axis:
     )
 
 
+<<<<<<< Updated upstream
 def array_axis(array: Manifold, live: Tensor, drive: Tensor) -> Axis:
+=======
+def array_axis(positions: Tensor, drive: Tensor, learnt: LearntPriors) -> Axis:
+>>>>>>> Stashed changes
     """Laplacian spreads of direction about the peak of `drive` [antenna, any], up to independent antennas."""
     grid = array.grid(8) if array.shape is None else _all_steps(array.shape).to(array.indices)
     peak = array.coordinates(
@@ -134,6 +146,7 @@ def array_axis(array: Manifold, live: Tensor, drive: Tensor) -> Axis:
     widths = positions.new_tensor([0.05, 0.2, 0.6, 1.5, 1e3])
     # The last has no centre to choose, so it counts for as much as a choice among the directions.
     prior = torch.where(widths < 1e3, -math.log(len(positions) + 1), 0.0)[:, None].to(positions)
+    prior = prior + learnt.array(widths[:, None])
     return Axis(
         positions,
         lambda lag, w: 1 / (1 + w**2 * lag.square().sum(-1) / 2),

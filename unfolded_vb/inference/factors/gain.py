@@ -5,7 +5,7 @@ slope that a gain shares with the paths is exactly linear.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -75,7 +75,9 @@ class Gain(Factor):
 
     def regression(self, q: Posterior, obs: Observation) -> Regression:
         curvature, step = self.likelihood(q, obs)
-        return Regression.of(self.family(obs), curvature, curvature * (self.profile.mean + step))
+        family = self.family(obs)
+        family = replace(family, typical=obs.allocation.priors.radio(self.AXES[0], family.typical).detach())
+        return Regression.of(family, curvature, curvature * (self.profile.mean + step))
 
     def updated(self, q: Posterior, obs: Observation) -> Self:
         """One Gauss–Newton step, under the prior that has the most evidence."""

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.model.learnt import ANALYTIC, LearntPriors
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import Geometry
@@ -36,6 +37,7 @@ class Allocation:
     subcarriers: Tensor  # [subcarrier], whole numbers: the rows of the full grid that these are
     lattice: Lattice  # of the elements in use
     band: tuple[int, int]  # the first and the last row in use of the full grid
+    priors: LearntPriors = ANALYTIC
 
     @cached_property
     def used(self) -> Tensor:
@@ -62,7 +64,7 @@ class Observation(Batched):
     prior: Tensor | None = None  # [frame, subcarrier, symbol, bit]: what a decoder knows, as LLRs
 
     @classmethod
-    def of(cls, frames: Frames, *, centred: bool = True) -> "Observation":
+    def of(cls, frames: Frames, *, centred: bool = True, priors: LearntPriors = ANALYTIC) -> "Observation":
         """Prepare frames whose masks are all the same."""
         pilot_mask, data_mask = frames.pilot_mask[0], frames.data_mask[0]
         used = pilot_mask | data_mask
@@ -76,6 +78,7 @@ class Observation(Batched):
             axes.subcarrier.long(),
             Lattice.of(used),
             (int(rows[0]), int(rows[-1])),
+            priors,
         )
         grids, divisors, antennas = zip(*map(_conditioned, frames.y), strict=True)
         live = torch.stack(antennas)
@@ -190,7 +193,15 @@ class Observation(Batched):
         kept = mask[rows]
         axes = replace(whole.axes, subcarrier=whole.axes.subcarrier[rows])
         allocation = Allocation(
-            whole.geometry, axes, kept, torch.zeros_like(kept), None, rows, Lattice.of(mask), whole.band
+            whole.geometry,
+            axes,
+            kept,
+            torch.zeros_like(kept),
+            None,
+            rows,
+            Lattice.of(mask),
+            whole.band,
+            whole.priors,
         )
         spanned, spread = _sampling(allocation, self.antennas)
         return replace(
