@@ -188,12 +188,8 @@ class Receiver(nn.Module):
     def _streams(self, frames: Frames, start: Estimate | None) -> Estimate:
         if self.remove_ici and frames.num_streams != 1:
             raise InputError("remove_ici: needs frames of one stream, since each transmitter has its own CFO")
-<<<<<<< Updated upstream
-        return StreamReceiver(self, METHODS[self.method].use_data)(frames, start)
-=======
         damping = self.priors.damping(EP_DAMPING)
-        return StreamReceiver(lambda view, start: self(view), METHODS[self.method].use_data, damping)(frames)
->>>>>>> Stashed changes
+        return StreamReceiver(self, METHODS[self.method].use_data, damping)(frames, start)
 
     def _estimate(self, frames: Frames, start: Estimate | None = None) -> Estimate:
         if not frames.pilot_mask.any():  # dropped frames: all zeros, so any mask tells the same

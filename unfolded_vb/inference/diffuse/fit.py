@@ -116,13 +116,8 @@ class _Block:
         stride = Lattice.of(pilots != 0).subcarrier_stride
         delay = delay_axis(rows, per_symbol, allocation.geometry, stride, allocation.priors)
         strongest = torch.tensordot(phasor(-delay.centres[0, 3, 0] * rows), drive, 1) / energy.sum().sqrt()
-<<<<<<< Updated upstream
-        time = time_axis(times, strongest, allocation.geometry)
-        array = array_axis(obs.axes.array, live, strongest.T)
-=======
         time = time_axis(times, strongest, allocation.geometry, allocation.priors)
-        array = array_axis(torch.stack(obs.axes.antenna_indices(), 1)[live], strongest.T, allocation.priors)
->>>>>>> Stashed changes
+        array = array_axis(obs.axes.array, live, strongest.T, allocation.priors)
         power = (
             1.0 if allocation.constellation is None else float(abs2(allocation.constellation.points).mean())
         )

@@ -130,11 +130,7 @@ def time_axis(times: Tensor, drive: Tensor, geometry: Geometry, learnt: LearntPr
     )
 
 
-<<<<<<< Updated upstream
-def array_axis(array: Manifold, live: Tensor, drive: Tensor) -> Axis:
-=======
-def array_axis(positions: Tensor, drive: Tensor, learnt: LearntPriors) -> Axis:
->>>>>>> Stashed changes
+def array_axis(array: Manifold, live: Tensor, drive: Tensor, learnt: LearntPriors) -> Axis:
     """Laplacian spreads of direction about the peak of `drive` [antenna, any], up to independent antennas."""
     grid = array.grid(8) if array.shape is None else _all_steps(array.shape).to(array.indices)
     peak = array.coordinates(
