@@ -38,6 +38,7 @@ def _parser() -> argparse.ArgumentParser:
         help=".npz or .mat for everything, .json or .csv for offsets and paths; may be repeated",
     )
     add("--plot", metavar="IMAGE", help="a picture of the first frame that is not empty: .png, .pdf or .svg")
+    add("--payloads", action="store_true", help="write the decoded bytes into the results as well")
     add("--quiet", action="store_true", help="print nothing but warnings and errors")
 
     add_receiver_options(parser)

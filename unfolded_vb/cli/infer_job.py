@@ -12,14 +12,15 @@ from unfolded_vb.cli.running import stoppable, warn
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.atomic import atomic_path, check_suffix
 from unfolded_vb.io.frame_reader import FrameReader
-from unfolded_vb.io.options import Options
+from unfolded_vb.io.options import Options, is_recording
 from unfolded_vb.io.result_file import result_writer
+from unfolded_vb.io.source import Reception, facts_of
 from unfolded_vb.io.truth_reader import first_truth, has_truth
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.sensing.diagnosis import Diagnosis
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.simulation.truth import Truth
-from unfolded_vb.waveforms.opening import is_recording, open_source
+from unfolded_vb.waveforms.opening import open_source
 
 IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -40,7 +41,7 @@ def infer_file(arguments: argparse.Namespace, options: Options) -> None:
             wanted = not report.done and (image or not arguments.quiet)
             truth = _truth(arguments.frames, options, frames) if wanted else None
             for write in writers:
-                write(estimate)
+                write(reception if arguments.payloads else Reception(estimate), facts_of(batch, source))
             if image and (pictured is None or pictured[2].empty.all()):
                 pictured = report.done, frames, estimate, truth
             diagnosis.add(frames, estimate)

@@ -1,7 +1,7 @@
 """Files of named arrays, whichever of NumPy's, MATLAB's and the HDF5 formats holds them."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -19,7 +19,7 @@ from unfolded_vb.io.spool import Spooled
 from unfolded_vb.io.stored import Stored, Unreadable, Variables, reading
 
 ARRAY_SUFFIXES = (".npz", ".mat")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # A Level 5 file is written from memory, so a larger one is written as v7.3.
 MAX_V5_BYTES = 2**28
 
@@ -74,11 +74,11 @@ class ArrayFile:
         ]
         return f"The file holds: {', '.join(names[:12]) or 'nothing'}{', ...' * (len(names) > 12)}"
 
-    def check_version(self) -> None:
-        """Refuse a file that a later release wrote. Files without a version are of the first."""
+    def check_version(self) -> float:
+        """Refuse a file that a later release wrote. One without a version, as users write it, is current."""
         stored = self.find("format_version")
         if stored is None:
-            return
+            return FORMAT_VERSION
         if stored.dtype.kind not in "iuf" or not stored.size or stored.size != max(stored.shape, default=1):
             raise InputError(f"{self.path}: format_version: expected a whole number")
         flat = stored.fitted((stored.size,))
@@ -86,9 +86,10 @@ class ArrayFile:
         version = flat.head(1).item()
         if not 1 <= version <= FORMAT_VERSION:
             raise InputError(
-                f"{self.path}: format_version: expected {FORMAT_VERSION}, got {version:g}. "
+                f"{self.path}: format_version: expected 1 to {FORMAT_VERSION}, got {version:g}. "
                 "A file from a newer unfolded-vb needs that release or a later one"
             )
+        return float(version)
 
     def _arrays(self, start: bytes, stack: ExitStack) -> Variables:
         path = self.path
@@ -125,8 +126,13 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 @contextmanager
-def array_writer(path: str | os.PathLike[str]) -> Iterator[Callable[[Mapping[str, np.ndarray]], None]]:
-    """Yield a function that appends chunks to named arrays. The file appears when the block ends normally."""
+def array_writer(
+    path: str | os.PathLike[str], zero_padded: Collection[str] = ()
+) -> Iterator[Callable[[Mapping[str, np.ndarray]], None]]:
+    """Yield a function that appends chunks to named arrays. The file appears when the block ends normally.
+
+    Smaller chunks are padded with NaN, but with 0 in arrays of whole numbers and in the `zero_padded`.
+    """
     suffix = check_suffix(path, ARRAY_SUFFIXES)
     arrays: dict[str, Spooled] = {}
     with atomic_path(path) as temporary, ExitStack() as stack:
@@ -134,7 +140,8 @@ def array_writer(path: str | os.PathLike[str]) -> Iterator[Callable[[Mapping[str
         def append(chunks: Mapping[str, np.ndarray]) -> None:
             for name, chunk in chunks.items():
                 if name not in arrays:
-                    arrays[name] = stack.enter_context(closing(Spooled(name, temporary.parent)))
+                    spooled = Spooled(name, temporary.parent, 0 if name in zero_padded else np.nan)
+                    arrays[name] = stack.enter_context(closing(spooled))
                 arrays[name].append(chunk)
 
         yield append

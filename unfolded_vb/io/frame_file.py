@@ -10,10 +10,11 @@ import numpy as np
 import torch
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.io.array_file import FORMAT_VERSION, array_writer, naming
+from unfolded_vb.io.array_file import naming
 from unfolded_vb.io.frame_reader import FrameReader
+from unfolded_vb.io.frame_writer import frame_writer
 from unfolded_vb.io.limits import check_loadable
-from unfolded_vb.io.options import Options
+from unfolded_vb.io.options import Options, is_recording
 from unfolded_vb.io.truth_reader import PREFIX, with_truth
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.simulation.truth import Truth
@@ -38,6 +39,8 @@ def load_frames(
     with ExitStack() as stack:
         reader = _open(path, config, options, stack)
         with naming(path):
+            if reader.mixed:
+                raise InputError("its frames differ in shape or modulation. Go through it with iter_frames")
             check_loadable("y", reader.shape, "Go through it with iter_frames")
         return next(reader.chunks(len(reader), dtype))
 
@@ -50,7 +53,10 @@ def iter_frames(
     dtype: torch.dtype | None = None,
     **options: Any,
 ) -> Iterator[Frames]:
-    """The frames of a file, `size` at a time (by default up to 64 MiB), with the options of `load_frames`."""
+    """The frames of a file, `size` at a time (by default up to 64 MiB), with the options of `load_frames`.
+
+    Where the shape or the modulation changes from frame to frame, a chunk ends early.
+    """
     if size is not None and (not isinstance(size, int | np.integer) or size < 1):
         raise InputError(f"size: expected a whole number of frames from 1 up, got {size!r}")
     with ExitStack() as stack:
@@ -68,63 +74,25 @@ def load_truth(path: FilePath) -> Truth:
 
 def save_frames(path: FilePath, frames: Frames, truth: Truth | None = None) -> None:
     """Write frames, and their truth if it is given, to a .npz or .mat file, completely or not at all."""
-    if truth is not None and truth.channel.shape != frames.y.shape:
-        raise InputError(f"truth: expected a channel of shape {list(frames.y.shape)}, to match the frames")
+    shape = (*frames.pilots.shape, frames.y.shape[-1])
+    if truth is not None and truth.channel.shape != shape:
+        raise InputError(f"truth: expected a channel of shape {list(shape)}, to match the frames")
     write_frames(path, [(frames, truth)])
 
 
 def write_frames(path: FilePath, chunks: Iterable[tuple[Frames, Truth | None]]) -> None:
-    """Write one file from chunks of one scenario. What all frames share is taken from the first chunk."""
-    with array_writer(path) as append:
-        shared = None
+    """Write one file from chunks of one scenario. Masks that the first chunk's frames share hold for all."""
+    with frame_writer(path, alike=True) as append:
         for frames, truth in chunks:
-            if shared is None:
-                shared = _shared(frames)
-                append(shared)
-            tensors = {"y": frames.y}
-            if not _is_csi(frames):
-                tensors["pilots"] = frames.pilots
-            if frames.constellation is not None:
-                tensors["data_mask"] = frames.data_mask
-            if frames.ue_position is not None:
-                tensors |= {"ue_position": frames.ue_position, "bs_position": frames.bs_position}
-            if truth is not None:
-                tensors |= {PREFIX + key: value for key, value in truth.as_dict().items()}
-            append({key: value.numpy(force=True) for key, value in tensors.items() if key not in shared})
+            true = {} if truth is None else truth.as_dict()
+            append(frames, {PREFIX + key: value.numpy(force=True) for key, value in true.items()})
 
 
 def _open(path: FilePath, config: FilePath | None, options: dict[str, Any], stack: ExitStack) -> FrameReader:
-    reader = FrameReader(path, Options.parse(config, options), stack)
+    parsed = Options.parse(config, options)
+    if is_recording(path, parsed):
+        raise InputError(f"{path}: expected a frame file. Open a recording with open_recording")
+    reader = FrameReader(path, parsed, stack)
     for doubt in reader.doubts:
         warnings.warn(doubt, stacklevel=3)
     return reader
-
-
-def _is_csi(frames: Frames) -> bool:
-    return frames.constellation is None and bool((frames.pilots == (frames.y != 0).any(-1)).all())
-
-
-def _shared(frames: Frames) -> dict[str, np.ndarray]:
-    geometry = frames.geometry
-    keys: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "subcarrier_spacing": geometry.subcarrier_spacing,
-        "carrier_frequency": geometry.carrier_frequency,
-        "array_shape": geometry.array_shape,
-        "antenna_spacing": geometry.antenna_spacing,
-    }
-    step = geometry.symbol_times[1] if geometry.num_symbols > 1 else geometry.symbol_duration
-    if geometry.symbol_times == tuple(k * step for k in range(geometry.num_symbols)):
-        keys["symbol_duration"] = step
-    else:
-        keys["symbol_times"] = geometry.symbol_times
-    if frames.constellation is not None:
-        if frames.modulation == "custom":
-            keys["constellation"] = frames.constellation.points.numpy()
-        else:
-            keys["modulation"] = frames.modulation
-        if (frames.data_mask == frames.data_mask[0]).all():
-            keys["data_mask"] = frames.data_mask[0].numpy(force=True)
-    if frames.ue_position is not None and (frames.bs_position == frames.bs_position[0]).all():
-        keys["bs_position"] = frames.bs_position[0].numpy(force=True)
-    return {key: np.asarray(value) for key, value in keys.items()}

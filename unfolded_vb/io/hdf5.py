@@ -10,7 +10,7 @@ from typing import TypeAlias
 import h5py
 import numpy as np
 
-from unfolded_vb.io.limits import MAX_NESTING, MAX_SETTING_ELEMENTS, MAX_TEXT, MAX_VARIABLES
+from unfolded_vb.io.limits import MAX_NESTING, MAX_SETTING_ELEMENTS, MAX_TEXT, MAX_TEXTS, MAX_VARIABLES
 from unfolded_vb.io.stored import PIECE_ELEMENTS, Stored, Unreadable, Variables, plain_dtype
 
 # HDF5 inflates a whole chunk at a time, however little of it is wanted.
@@ -105,9 +105,9 @@ def array(label: str, dataset: h5py.Dataset, *, column_major: bool) -> Stored | 
     if not dataset.size:
         return empty(label)
     if h5py.check_string_dtype(dataset.dtype):
-        if dataset.size > 1 or dataset.dtype.itemsize > MAX_TEXT:
-            return Unreadable("a long text" if dataset.size == 1 else "a list of texts")
-        return _text(label, dataset[...].item())
+        if dataset.size > MAX_TEXTS or dataset.dtype.itemsize > MAX_TEXT:
+            return Unreadable("a long text" if dataset.size == 1 else "a long list of texts")
+        return _text(label, dataset[...])
     dtype = plain_dtype(dataset.dtype)
     if dtype is None:
         return Unreadable(f"an array of type {dataset.dtype}")
@@ -123,8 +123,8 @@ def _attribute(label: str, item: Item, name: str) -> Stored | Unreadable:
         return Unreadable("an attribute of an unknown type")
     if shape is None or 0 in shape:
         return empty(label)
-    if h5py.check_string_dtype(raw) and math.prod(shape) == 1:
-        return _text(label, np.asarray(item.attrs[name]).item())
+    if h5py.check_string_dtype(raw) and math.prod(shape) <= MAX_TEXTS:
+        return _text(label, item.attrs[name])
     dtype = plain_dtype(raw)
     if dtype is None:
         return Unreadable(f"an attribute of type {raw}")
@@ -133,9 +133,9 @@ def _attribute(label: str, item: Item, name: str) -> Stored | Unreadable:
     return Stored(label, shape, dtype, False, lambda: iter([np.ravel(item.attrs[name])]))
 
 
-def _text(label: str, text: str | bytes) -> Stored:
-    decoded = text.decode("utf-8", "replace") if isinstance(text, bytes) else text
-    return Stored.of(label, np.array(decoded[:MAX_TEXT]))
+def _text(label: str, texts: np.ndarray | str | bytes) -> Stored:
+    decoded = (x.decode("utf-8", "replace") if isinstance(x, bytes) else x for x in np.ravel(texts).tolist())
+    return Stored.of_texts(label, [text[:MAX_TEXT] for text in decoded])
 
 
 def _check_count(variables: Variables) -> None:

@@ -2,22 +2,26 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import repeat
+from itertools import product, repeat
 
 import numpy as np
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.io.options import AXES, Options
+from unfolded_vb.io.options import AXES
 from unfolded_vb.io.stored import Stored
 
 # The keys that may change from frame to frame, and their axes.
 PER_FRAME = {
     "y": AXES,
-    "pilots": AXES[:3],
-    "data_mask": AXES[:3],
-    "ue_position": ("frame", "coordinate"),
+    "pilots": ("frame", "stream", "subcarrier", "symbol"),
+    "data_mask": ("frame", "stream", "subcarrier", "symbol"),
+    "prior_llr": ("frame", "stream", "subcarrier", "symbol", "bit"),
+    "ue_position": ("frame", "stream", "coordinate"),
+    "ue_velocity": ("frame", "stream", "coordinate"),
     "bs_position": ("frame", "coordinate"),
+    "frame_times": ("frame",),
 }
+MAX_BITS = 12
 
 
 @dataclass(frozen=True)
@@ -26,34 +30,46 @@ class Placed:
 
     stored: Stored
     axes: tuple[str, ...]
-    wanted: tuple[str, ...]
+    wanted: Mapping[str, int]  # with their lengths
 
     def chunks(self, size: int) -> Iterator[np.ndarray]:
-        """The array in the wanted order, `size` frames at a time; again and again if it has no frame axis."""
-        order = [self.axes.index(axis) for axis in self.wanted if axis in self.axes]
+        """The array with the wanted axes, `size` frames at a time.
+
+        If the file gives it no frame axis, it comes again and again as one frame.
+        """
         if "frame" not in self.axes:
-            return repeat(self.stored.read().transpose(order))
-        return (chunk.transpose(order) for chunk in self.stored.chunks(self.axes.index("frame"), size))
+            return repeat(self._arranged(self.stored.read()))
+        return map(self._arranged, self.stored.chunks(self.axes.index("frame"), size))
+
+    def _arranged(self, array: np.ndarray) -> np.ndarray:
+        array = array.transpose([self.axes.index(axis) for axis in self.wanted if axis in self.axes])
+        for index, (axis, length) in enumerate(self.wanted.items()):
+            if axis not in self.axes:
+                array = np.expand_dims(array, index).repeat(1 if axis == "frame" else length, index)
+        return array
 
 
 def place(
-    arrays: Mapping[str, Stored], axes: tuple[str, ...] | None, antennas: float, from_matlab: bool
+    arrays: Mapping[str, Stored],
+    axes: tuple[str, ...] | None,
+    antennas: tuple[str, int] | None,
+    streams: int | None,
+    from_matlab: bool,
 ) -> tuple[tuple[int, ...], dict[str, Placed]]:
     """The shape [frame, subcarrier, symbol, antenna] of the grid, and the placing of each per-frame key.
 
-    Of the ways to read y, the first is taken that agrees with the number of `antennas` and the other keys.
+    Of the ways to read y, the first is taken that agrees with the other keys and with `antennas`, which is
+    the key that counts them, if any does, and its count.
     """
     y, errors = arrays["y"], []
     for named in _readings(y.shape, axes, antennas, from_matlab):
         order = (*named, *(axis for axis in AXES if axis not in named))
         shape = (*y.shape, 1, 1, 1, 1)[:4]
-        sizes = dict(zip(order, shape, strict=True))
-        placed = {"y": Placed(replace(y, shape=shape), order, AXES)}
+        sizes = dict(zip(order, shape, strict=True), coordinate=3) | ({"stream": streams} if streams else {})
+        placed = {"y": Placed(replace(y, shape=shape), order, {axis: sizes[axis] for axis in AXES})}
         try:
             for key in [key for key in PER_FRAME if key != "y" and key in arrays]:
-                wanted = PER_FRAME[key]
-                own = wanted if "coordinate" in wanted else tuple(axis for axis in order if axis in wanted)
-                placed[key] = _placed(key, arrays[key], own, sizes | {"coordinate": 3})
+                placed[key] = _placed(key, arrays[key], order, sizes)
         except InputError as error:
             errors.append(error)
         else:
@@ -61,20 +77,8 @@ def place(
     raise errors[0]
 
 
-def in_standard_order(
-    array: np.ndarray, axes: tuple[str, ...], options: Options, array_shape: tuple[int, int]
-) -> np.ndarray:
-    """`array`, whose last axes are `axes`, with subcarriers from the lowest and antennas row by row."""
-    if options.fft_order and "subcarrier" in axes:
-        array = np.fft.fftshift(array, axes.index("subcarrier") - len(axes))
-    if options.vertical_first and "antenna" in axes:
-        index = np.arange(array_shape[0] * array_shape[1]).reshape(array_shape).T.ravel()
-        array = array.take(index, axes.index("antenna") - len(axes))
-    return array
-
-
 def _readings(
-    shape: tuple[int, ...], axes: tuple[str, ...] | None, antennas: float, from_matlab: bool
+    shape: tuple[int, ...], axes: tuple[str, ...] | None, antennas: tuple[str, int] | None, from_matlab: bool
 ) -> list[tuple[str, ...]]:
     """The possible names of the axes of y. MATLAB drops trailing axes of length 1, and keeps at least two."""
     if axes is not None:
@@ -90,23 +94,51 @@ def _readings(
     else:
         readings = []
     padded = (*shape, 1, 1, 1, 1)
-    agreeing = [r for r in readings if (padded[r.index("antenna")] if "antenna" in r else 1) == antennas]
+    counts = [padded[names.index("antenna")] if "antenna" in names else 1 for names in readings]
+    agreeing = [names for names, n in zip(readings, counts, strict=True) if not antennas or n == antennas[1]]
     if not agreeing:
         expected = ", ".join(axes or ("frame?", *AXES[1:]))
+        counted = f" with the {antennas[1]:g} antennas of {antennas[0]}" if antennas else ""
         raise InputError(
-            f"y: expected shape [{expected}] with the {antennas:g} antennas of array_shape, "
+            f"y: expected shape [{expected}]{counted}, "
             f"got {list(shape)}. If y has other axes, name them, as in --axes antenna,symbol,subcarrier"
         )
     return agreeing
 
 
-def _placed(key: str, stored: Stored, axes: tuple[str, ...], sizes: Mapping[str, int]) -> Placed:
-    shared = tuple(axis for axis in axes if axis != "frame")
-    for names in (shared, axes):
-        if fitted := stored.fitted(tuple(sizes[axis] for axis in names)):
-            return Placed(fitted, names, PER_FRAME[key])
-    described = ", ".join(f"{axis}?" if axis == "frame" else axis for axis in axes)
+def _orders(wanted: list[str], order: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """How a file may order the `wanted` axes of a key, if `order` is that of y. The likeliest come first."""
+    if "subcarrier" not in wanted:
+        return [tuple(wanted)]
+    # Streams and bits count among a frame's own axes, whether the frame axis is first or last.
+    inner = [axis for axis in order if axis != "frame"]
+    leading = ["stream", *(axis for axis in inner if axis != "antenna"), "bit"]
+    as_antennas = [*("stream" if axis == "antenna" else axis for axis in inner), "bit"]
+    orders = []
+    for names in [leading, as_antennas] if tuple(inner) == AXES[1:] else [as_antennas, leading]:
+        later = [axis for axis in order[order.index("frame") :] if axis in ("subcarrier", "symbol")]
+        at = 0 if len(later) == 2 else names.index(later[0]) if later else len(names)
+        orders.append(tuple(axis for axis in (*names[:at], "frame", *names[at:]) if axis in wanted))
+    return orders
+
+
+def _placed(key: str, stored: Stored, order: tuple[str, ...], sizes: Mapping[str, int]) -> Placed:
+    wanted = [axis for axis in PER_FRAME[key] if axis != "stream" or axis in sizes]
+    orders = _orders(wanted, order)
+    optional = [()] if key == "frame_times" else [("frame",), ()]
+    if "coordinate" in wanted:  # streams may come from one place
+        optional = [("frame", "stream"), ("frame",), ("stream",), ()]
+    for left_out, axes, bits in product(optional, orders, range(1, MAX_BITS + 1) if "bit" in wanted else [0]):
+        names, lengths = tuple(axis for axis in axes if axis not in left_out), {**sizes, "bit": bits}
+        if fitted := stored.fitted(tuple(lengths[axis] for axis in names)):
+            return Placed(fitted, names, {axis: lengths[axis] for axis in wanted})
+    described = ", ".join(axis + "?" * (axis in optional[0]) for axis in orders[0])
+    shapes = (
+        "[" + ", ".join(str(sizes.get(axis, axis)) for axis in orders[0] if axis not in left_out) + "]"
+        for left_out in optional
+    )
+    several = key in ("pilots", "data_mask") and "stream" not in sizes and len(stored.shape) > 2
     raise InputError(
-        f"{key}: expected shape [{described}] = {[sizes[axis] for axis in shared]} or "
-        f"{[sizes[axis] for axis in axes]} to match y, got {list(stored.shape)}"
+        f"{key}: expected shape [{described}] = {' or '.join(dict.fromkeys(shapes))} to match y, "
+        f"got {list(stored.shape)}" + ". Several streams need num_streams" * several
     )

@@ -11,7 +11,7 @@ MAX_FRAME_ELEMENTS = 2**26
 MAX_LOADED_ELEMENTS = 2**29
 # A key that is not a grid, such as the symbol times or a constellation.
 MAX_SETTING_ELEMENTS = 2**16
-MAX_TEXT = 1024
+MAX_TEXT, MAX_TEXTS = 1024, 64
 MAX_VARIABLES = 10_000
 MAX_NESTING = 8
 
@@ -19,15 +19,15 @@ MAX_NESTING = 8
 CHUNK_ELEMENTS, CHUNK_FRAMES = 2**23, 64
 
 
-def check_grid(shape: tuple[int, ...]) -> None:
+def check_grid(shape: tuple[int, ...], streams: int | None = None) -> None:
     """Refuse a grid [frame, subcarrier, symbol, antenna] that is empty or past the limits."""
     for (axis, limit), size in zip(MAX_AXES.items(), shape, strict=True):
         if not 1 <= size <= limit:
             raise InputError(f"y: expected from 1 to {limit:,} {axis}s (the limit), got {size:,}")
-    if math.prod(shape[1:]) > MAX_FRAME_ELEMENTS:
+    if math.prod(shape[1:]) * (streams or 1) > MAX_FRAME_ELEMENTS:  # each stream has a channel of this size
         raise InputError(
             f"y: expected at most {MAX_FRAME_ELEMENTS:,} elements a frame (the limit), "
-            f"got {' × '.join(map(str, shape[1:]))}"
+            f"got {' × '.join(map(str, shape[1:]))}" + f" for each of {streams} streams" * bool(streams)
         )
 
 
@@ -40,6 +40,6 @@ def check_loadable(key: str, shape: tuple[int, ...], advice: str) -> None:
         )
 
 
-def frames_per_chunk(shape: tuple[int, ...]) -> int:
+def frames_per_chunk(shape: tuple[int, ...], streams: int | None = None) -> int:
     """How many frames of a grid [frame, subcarrier, symbol, antenna] to hold at a time."""
-    return min(max(CHUNK_ELEMENTS // math.prod(shape[1:]), 1), CHUNK_FRAMES)
+    return min(max(CHUNK_ELEMENTS // (math.prod(shape[1:]) * (streams or 1)), 1), CHUNK_FRAMES)

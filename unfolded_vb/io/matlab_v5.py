@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded_vb.io.limits import MAX_NESTING, MAX_TEXT, MAX_VARIABLES
+from unfolded_vb.io.limits import MAX_NESTING, MAX_TEXT, MAX_TEXTS, MAX_VARIABLES
 from unfolded_vb.io.spool import Spooled
 from unfolded_vb.io.stored import Stored, Unreadable, Variables, read_exactly, stream_pieces
 
@@ -30,11 +30,11 @@ _MATRIX, _COMPRESSED = 14, 15
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _ELEMENT_TYPES = _NUMBERS | {16: "u1", 17: "u2", 18: "u4"}  # UTF-8, UTF-16 and UTF-32
 
-_STRUCT, _CHAR, _OPAQUE = 2, 4, 17
+_CELL, _STRUCT, _CHAR, _OPAQUE = 1, 2, 4, 17
 _NUMERIC_CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), start=6))
 _SPARSE = 5
 _OTHER_CLASSES = {
-    1: "a cell array",
+    _CELL: "a cell array",
     _STRUCT: "an array of structs",
     3: "a MATLAB object",
     _CHAR: "a long text",
@@ -158,8 +158,20 @@ def _scan(
         pieces = partial(_pieces, opener, stream.position, math.prod(shape), dtype)
         variables[name] = Stored(label, shape, dtype, True, pieces)
     elif kind == _CHAR and math.prod(shape) <= MAX_TEXT:
-        codes = stream.small().tolist() if math.prod(shape) else []
-        variables[name] = Stored.of(label, np.array("".join(map(chr, codes))))
+        codes = stream.small() if math.prod(shape) else np.empty(0, int)
+        # UTF-8 may take more bytes than there are letters.
+        rows = shape[0] if codes.size == math.prod(shape) > 0 else 1
+        variables[name] = Stored.of_characters(label, codes.reshape(rows, codes.size // rows, order="F"))
+    elif kind == _CELL and math.prod(shape) <= MAX_TEXTS and depth < MAX_NESTING:
+        cells: list[Stored | Unreadable | None] = []
+        for _ in range(math.prod(shape)):
+            _, count, end = stream.tag()
+            cell: Variables = {}
+            if count:
+                _scan(stream, opener, cell, name, MAX_NESTING)
+            cells.append(cell.get(name))
+            stream.advance_to(end)
+        variables[name] = Stored.of_cells(label, cells)
     elif kind == _STRUCT and math.prod(shape) == 1 and depth < MAX_NESTING:
         width, names = int(stream.small()[0]), stream.small().tobytes()
         for start in range(0, len(names), max(width, 1)):

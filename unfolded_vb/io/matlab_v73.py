@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from unfolded_vb.io import hdf5
-from unfolded_vb.io.limits import MAX_TEXT
+from unfolded_vb.io.limits import MAX_TEXT, MAX_TEXTS
 from unfolded_vb.io.matlab_v5 import STRING_ADVICE
 from unfolded_vb.io.spool import Spooled
 from unfolded_vb.io.stored import Stored, Unreadable, Variables
@@ -57,14 +57,28 @@ def _variable(label: str, item: hdf5.Item) -> Stored | Unreadable | h5py.Group:
         return Unreadable(STRING_ADVICE)
     if item.attrs.get("MATLAB_empty", 0) or not item.size:  # MATLAB stores the shape in its place
         return hdf5.empty(label, np.float32 if kind == "single" else np.float64)
+    if kind == "cell":
+        readable = item.size <= MAX_TEXTS and h5py.check_ref_dtype(item.dtype) is h5py.Reference
+        return Stored.of_cells(
+            label, [_cell(label, item.file, x) for x in item[...].flat] if readable else []
+        )
     stored = hdf5.array(label, item, column_major=True)
     if isinstance(stored, Unreadable):
-        return Unreadable("a cell array") if kind == "cell" else stored
+        return stored
     if kind == "char" and stored.dtype.kind != "U":
         if item.size > MAX_TEXT:
             return Unreadable("a long text")
-        return Stored.of(label, np.array("".join(map(chr, item[...].ravel().tolist()))))
+        return Stored.of_characters(label, np.atleast_2d(item[...]).T)
     return replace(stored, dtype=np.dtype(bool)) if kind == "logical" else stored
+
+
+def _cell(label: str, file: h5py.File, reference: h5py.Reference) -> Stored | None:
+    """The text that a cell holds, if it holds one."""
+    item = file[reference] if reference else None
+    if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual or item.size > MAX_TEXT:
+        return None
+    is_text = item.attrs.get("MATLAB_class") in (b"char", "char") and item.dtype.kind == "u"
+    return Stored.of_characters(label, np.atleast_2d(item[...]).T) if is_text else None
 
 
 def _write(file: h5py.File, array: Spooled) -> None:

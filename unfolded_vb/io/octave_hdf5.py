@@ -63,11 +63,9 @@ def _type(label: str, group: Item) -> str | None:
 def _text(codes: Stored) -> Stored | Unreadable:
     if codes.size > MAX_TEXT:
         return Unreadable("a long text")
-    if codes.size != max(codes.shape, default=1):
-        return Unreadable("a list of texts")
-    return Stored.of(
-        codes.label, np.array(codes.read().astype(np.uint8).tobytes().decode("utf-8", "replace"))
-    )
+    rows = np.atleast_2d(codes.read()).astype(np.uint8)
+    rows = rows.reshape(1 if codes.size == len(rows) else len(rows), -1) if codes.size else rows[:1]
+    return Stored.of_texts(codes.label, [row.tobytes().decode("utf-8", "replace") for row in rows] or [""])
 
 
 def _range(label: str, value: h5py.Dataset) -> Stored:

@@ -11,26 +11,32 @@ from typing import Any
 import numpy as np
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.io.formats import RECORDING_OPTIONS
-from unfolded_vb.io.unsupported import UNSUPPORTED_KEYS, unsupported
+from unfolded_vb.io.formats import RECORDING_OPTIONS, format_of
 from unfolded_vb.io.yaml_file import check_filled, read_yaml, unquoted
 from unfolded_vb.ofdm.modulations import MODULATION_CHOICES, modulation_name
 
 AXES = ("frame", "subcarrier", "symbol", "antenna")
 FRAME_KEYS = {
     "y": "the received grid [frame?, subcarrier, symbol, antenna]",
-    "pilots": "the known symbols [frame?, subcarrier, symbol], 0 elsewhere",
-    "modulation": MODULATION_CHOICES,
+    "pilots": "the known symbols [frame?, stream?, subcarrier, symbol], 0 elsewhere",
+    "modulation": f"{MODULATION_CHOICES}; one name, or one for each stream",
     "constellation": "2, 4, 8 ... custom points, in place of a modulation",
-    "data_mask": "where data is sent, [frame?, subcarrier, symbol]",
+    "data_mask": "where data is sent, [frame?, stream?, subcarrier, symbol]",
+    "num_streams": "how many streams share the grid; pilots and results then have a stream axis",
+    "transmitter": "for each stream, a number for its transmitter (default: all differ)",
+    "prior_llr": "what a decoder knows of each bit, [frame?, stream?, subcarrier, symbol, bit]",
     "subcarrier_spacing": "the subcarrier spacing in Hz",
     "carrier_frequency": "the carrier frequency in Hz",
     "symbol_duration": "the duration of a symbol in s, cyclic prefix included",
     "symbol_times": "the start of each symbol in s",
+    "frame_times": "the start of each frame in s",
     "array_shape": "the numbers of columns and rows of antennas, N_H,N_V",
     "antenna_spacing": "the antenna spacing in m, one value or horizontal,vertical",
+    "antenna_positions": "x,y,z of each antenna in m, in place of array_shape",
+    "antenna_polarisation": "each antenna's slant angle in radians",
     "antenna_mask": "1 for each antenna to use, 0 for each to ignore",
     "ue_position": "the transmitter's position x,y,z in m",
+    "ue_velocity": "the transmitter's velocity x,y,z in m/s",
     "bs_position": "the array's position x,y,z in m",
 }
 VALUE_KEYS = {key: meaning for key, meaning in FRAME_KEYS.items() if key != "y"} | {
@@ -41,7 +47,12 @@ SWITCHES = {
     "vertical_first": "the antenna index runs up a column first",
 }
 # Either key of a pair, given as an option, also sets aside the other one in the file.
-ALTERNATIVES = (("modulation", "constellation"), ("symbol_duration", "symbol_times"))
+ALTERNATIVES = (
+    ("modulation", "constellation"),
+    ("symbol_duration", "symbol_times"),
+    ("array_shape", "antenna_positions"),
+    ("antenna_spacing", "antenna_positions"),
+)
 
 # Left empty, these would turn a frame with data into one without. Other empty options are not given.
 DATA_KEYS = ("modulation", "constellation", "pilots")
@@ -94,17 +105,20 @@ class Options:
         return named + [value for value in self.recording.values() if isinstance(value, Path)]
 
 
+def is_recording(path: str | os.PathLike[str], options: Options) -> bool:
+    """False for a frame file."""
+    return bool(options.recording) or format_of(path, None) is not None
+
+
 def replaced(key: str, overrides: Mapping[str, Any]) -> bool:
     """Whether `overrides` hold `key` or its alternative."""
-    return any(name in overrides for name in next((pair for pair in ALTERNATIVES if key in pair), (key,)))
+    return key in overrides or any(name in overrides for pair in ALTERNATIVES if key in pair for name in pair)
 
 
 def _checked(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     known = ["names", "axes", *SWITCHES, *VALUE_KEYS, *RECORDING_OPTIONS]
     checked: dict[str, Any] = {}
     for name, value in settings.items():
-        if name in UNSUPPORTED_KEYS:
-            raise unsupported(name)
         if name not in known:
             expected = ", ".join(get_close_matches(name, known) or known)
             raise InputError(f"{name}: not an option of a frame file; expected one of {expected}")
@@ -124,7 +138,10 @@ def _checked(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         elif name in RECORDING_OPTIONS:
             checked[name] = str(value) if name == "format" else value
         elif name == "modulation":
-            checked[name] = np.array(value if str(value) == "custom" else modulation_name(value))
+            names = value if isinstance(value, list | tuple | np.ndarray) else str(value).split(",")
+            checked[name] = np.array(
+                [x if str(x) == "custom" else modulation_name(x) for x in np.ravel(names)]
+            )
         else:
             checked[name] = _value(name, value, folder)
     return checked

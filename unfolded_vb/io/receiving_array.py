@@ -1,5 +1,6 @@
 """The receiving array as a file or the user describes it: its keys, antenna order and calibration."""
 
+import math
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ class Gains:
                 "calibration: expected a finite, non-zero gain wherever y is used. "
                 "Leave an antenna out with antenna_mask"
             )
-        return frames.with_grid(torch.where(measured, frames.y / self.values, 0).to(frames.y.dtype))
+        return frames.with_grid(torch.where(measured, frames.y / self.values, 0))
 
 
 class ReceivingArray:
@@ -82,6 +83,20 @@ class ReceivingArray:
             if len(antennas) == shape[0] * shape[1]:  # any other count is refused by `Frames`
                 order[antennas.copy()] = antennas.reshape(shape).T.flatten()
         return order
+
+
+def antenna_count(arrays: Mapping[str, Stored]) -> tuple[str, int] | None:
+    """The key that tells how many antennas there are, and their number."""
+    if "array_shape" in arrays and "antenna_polarisation" not in arrays:
+        stored = arrays["array_shape"]
+        if stored.size != 2:
+            raise InputError(f"array_shape: expected 2 real number(s), got shape {list(stored.shape)}")
+        return "array_shape", math.prod(panel_shape(stored.read()))
+    if "antenna_positions" in arrays:
+        return "antenna_positions", arrays["antenna_positions"].size // 3
+    if "antenna_polarisation" in arrays:
+        return "antenna_polarisation", arrays["antenna_polarisation"].size
+    return None
 
 
 def panel_shape(value: Any) -> tuple[int, int]:

@@ -121,7 +121,7 @@ class Recording:
         frames = Frames(array.ordered(y), pilots, **keys | site | array.keys)
         if "calibration" not in self.options.values:
             return frames
-        return array.calibration(self.options, y.shape[-3]).applied(frames)
+        return array.calibration(self.options, y.shape[-3]).applied(frames).to(dtype=frames.y.dtype)
 
 
 def imported(home: str) -> Any:

@@ -72,3 +72,20 @@ class Source:
     unit: str
     doubts: list[str]
     offsets: str = field(default="constant", kw_only=True)
+    alike: bool = False  # it is known that all batches have one shape and modulation
+
+
+def facts_of(batch: Batch, source: Source) -> dict[str, np.ndarray]:
+    """What results hold beside the estimate: the frames' times, their sizes if those vary, and the facts."""
+    frames, facts = batch.frames, {}
+    if frames.frame_times is not None:
+        facts["frame_times"] = frames.frame_times.numpy(force=True)
+    if not source.alike:
+        bits = [x.bits_per_symbol for x in frames.constellations] or [0] * (frames.num_streams or 1)
+        sizes = {
+            "num_subcarriers": frames.y.shape[1],
+            "num_symbols": frames.y.shape[2],
+            "bits_per_symbol": bits if frames.num_streams else bits[0],
+        }
+        facts |= {key: np.repeat([value], len(frames), 0) for key, value in sizes.items()}
+    return facts | {key: np.asarray(value) for key, value in batch.facts.items()}

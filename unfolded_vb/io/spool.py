@@ -11,12 +11,12 @@ import numpy as np
 class Spooled:
     """Chunks that join along their first axis, in a temporary file that not even a kill leaves behind.
 
-    Chunks may differ in precision, and in the length of their second axis, the path axis, which is padded
-    with NaN (or false).
+    Chunks may differ in precision, and in the lengths of their other axes, which are padded with `fill`;
+    whole numbers and flags with 0.
     """
 
-    def __init__(self, name: str, folder: Path) -> None:
-        self.name = name
+    def __init__(self, name: str, folder: Path, fill: float = np.nan) -> None:
+        self.name, self._fill = name, fill
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115, closed by `close`
         self._chunks: list[tuple[tuple[int, ...], np.dtype]] = []
 
@@ -53,7 +53,7 @@ class Spooled:
             chunk = np.frombuffer(self._file.read(math.prod(shape) * dtype.itemsize), dtype).reshape(shape)
             if shape[1:] != full[1:]:
                 padding = [(0, 0)] + [(0, n - m) for n, m in zip(full[1:], shape[1:], strict=True)]
-                chunk = np.pad(chunk, padding, constant_values=np.nan if dtype.kind in "fc" else 0)
+                chunk = np.pad(chunk, padding, constant_values=self._fill if dtype.kind in "fc" else 0)
             yield chunk.astype(common, copy=False)
         self.close()
 

@@ -42,6 +42,25 @@ class Stored:
         """An array that is already in memory."""
         return cls(label, array.shape, array.dtype, False, lambda: iter([array.ravel()]))
 
+    @classmethod
+    def of_texts(cls, label: str, texts: list[str]) -> "Stored":
+        """One text, or a list of them."""
+        return cls.of(label, np.array(texts, str).squeeze())
+
+    @classmethod
+    def of_characters(cls, label: str, codes: np.ndarray) -> "Stored":
+        """MATLAB's character array [text, letter]. A single column is one text."""
+        rows = codes.reshape(1 if codes.size == len(codes) else len(codes), -1) if codes.size else codes
+        return cls.of_texts(label, ["".join(map(chr, row)) for row in rows.tolist()])
+
+    @classmethod
+    def of_cells(cls, label: str, cells: "list[Stored | Unreadable | None]") -> "Stored | Unreadable":
+        """A cell array, which is read only if each cell holds one text."""
+        texts = [x for x in cells if isinstance(x, Stored) and x.dtype.kind == "U" and x.size == 1]
+        if len(texts) < max(len(cells), 1):
+            return Unreadable("a cell array")
+        return cls.of_texts(label, [text.read().item() for text in texts])
+
     @property
     def size(self) -> int:
         return math.prod(self.shape)

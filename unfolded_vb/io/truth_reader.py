@@ -13,6 +13,8 @@ from unfolded_vb.io.limits import MAX_SETTING_ELEMENTS
 from unfolded_vb.io.stored import Stored
 from unfolded_vb.ofdm.checks import as_tensor
 from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.ofdm.tensors import pad_to
+from unfolded_vb.sensing.estimate import SHARED_KEYS
 from unfolded_vb.simulation.truth import Truth
 
 PREFIX = "true_"
@@ -20,7 +22,7 @@ PREFIX = "true_"
 DERIVED = ("bits", "num_paths", "velocity", "moving", "position")
 
 _GRID = ("subcarrier", "symbol")
-_AXES = {
+_AXES: dict[str, tuple[str, ...]] = {
     "channel": (*_GRID, "antenna"),
     "symbols": _GRID,
     "bits": (*_GRID, "bit"),
@@ -54,16 +56,21 @@ def first_truth(reader: FrameReader, frames: Frames) -> Truth:
 def _stored(reader: FrameReader) -> dict[str, Stored]:
     count, subcarriers, symbols, antennas = reader.shape
     sizes = {"subcarrier": subcarriers, "symbol": symbols, "antenna": antennas, "coordinate": 3}
+    streams = sizes["stream"] = reader.num_streams or 1
+    if reader.mixed:
+        raise InputError("frame_shape: expected frames that are all alike in a file with truth")
     arrays = {}
     for key, axes in _AXES.items():
         name = PREFIX + key
+        if reader.num_streams and key not in SHARED_KEYS:
+            axes = ("stream", *axes)
         if key in DERIVED and reader.file.find(name) is None:
             continue
         stored = reader.file.require(name, f"the true {key}, as `unfolded-vb simulate` writes it")
         if key == "gain":
-            sizes["path"] = min(stored.size // count, MAX_SETTING_ELEMENTS)
+            sizes["path"] = min(stored.size // (count * streams), MAX_SETTING_ELEMENTS)
         if key == "bits":
-            sizes["bit"] = min(stored.size // (count * subcarriers * symbols), 64)
+            sizes["bit"] = min(stored.size // (count * streams * subcarriers * symbols), 64)
         shape = (count, *(sizes[axis] for axis in axes))
         fitted = stored.fitted(shape) if stored.size or 0 not in shape else Stored.of(name, np.empty(shape))
         if fitted is None:
@@ -86,22 +93,29 @@ def _tensor(key: str, array: np.ndarray, frames: Frames) -> Tensor:
 def _truth(arrays: dict[str, np.ndarray], frames: Frames, reader: FrameReader) -> Truth:
     values = {key: _tensor(key, array, frames) for key, array in arrays.items()}
     if reader.gains is not None:  # the receiver sees the channel after the calibration
-        values["channel"] = (values["channel"] / reader.gains).nan_to_num(0, 0, 0).to(values["channel"].dtype)
+        calibrated = values["channel"] / reader.gains.values
+        values["channel"] = calibrated.nan_to_num(0, 0, 0).to(values["channel"].dtype)
     doppler = values["doppler"]
     derived = {
-        "num_paths": values["gain"].isfinite().sum(1),
+        "num_paths": values["gain"].isfinite().sum(-1),
         "velocity": doppler * frames.geometry.wavelength,
         "moving": doppler.abs() > 0,
         "position": doppler.new_full((*doppler.shape, 3), torch.nan),
     }
-    if "bits" not in values:
-        symbols, turn = values["symbols"], frames.data_turn
-        symbols = symbols if turn is None else symbols * turn.conj()
-        derived["bits"] = torch.zeros(*symbols.shape, 0, dtype=torch.bool)
-        if frames.constellation is not None:
-            # The signs of the LLRs of a symbol without noise are its bits.
-            # One frame at a time, since 4096QAM takes 128 logits for each element.
-            sure = torch.full(symbols.shape[1:], 1e6, dtype=torch.float64)
-            bits = [frames.constellation.llr(frame * sure, sure) > 0 for frame in symbols]
-            derived["bits"] = torch.stack(bits) & frames.data_mask[..., None]
+    if "bits" not in values and frames.num_streams:
+        bits = [_bits(frames.stream(s), x) for s, x in enumerate(values["symbols"].unbind(1))]
+        derived["bits"] = torch.stack([pad_to(x, max(x.shape[-1] for x in bits), False, -1) for x in bits], 1)
+    elif "bits" not in values:
+        derived["bits"] = _bits(frames, values["symbols"])
     return Truth(**(derived | values))
+
+
+def _bits(frames: Frames, symbols: Tensor) -> Tensor:
+    """Those of one stream's symbols: the signs of their LLRs without noise."""
+    if frames.constellation is None:
+        return torch.zeros(*symbols.shape, 0, dtype=torch.bool)
+    symbols = symbols if (turn := frames.data_turn) is None else symbols * turn.conj()
+    sure = torch.full(symbols.shape[1:], 1e6, dtype=torch.float64)
+    # One frame at a time, since 4096QAM takes 128 logits for each element.
+    bits = [frames.constellation.llr(frame * sure, sure) > 0 for frame in symbols]
+    return torch.stack(bits) & frames.data_mask[..., None]

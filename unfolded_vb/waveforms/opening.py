@@ -9,9 +9,9 @@ from typing import Any
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.array_file import naming
-from unfolded_vb.io.formats import LOG_FORMATS, format_of
+from unfolded_vb.io.formats import LOG_FORMATS
 from unfolded_vb.io.frame_reader import FrameReader
-from unfolded_vb.io.options import Options
+from unfolded_vb.io.options import Options, is_recording
 from unfolded_vb.io.recording import Recording, imported
 from unfolded_vb.io.source import Batch, Source
 from unfolded_vb.io.yaml_file import read_yaml
@@ -19,11 +19,6 @@ from unfolded_vb.io.yaml_file import read_yaml
 # The `kind` of a waveform's YAML file: "module:function". The function takes the file's other settings and
 # its folder, checks them, and returns a function from a `Recording` to a `Source`.
 WAVEFORMS: dict[str, str] = {}
-
-
-def is_recording(path: str | os.PathLike[str], options: Options) -> bool:
-    """False for a frame file."""
-    return bool(options.recording) or format_of(path, None) is not None
 
 
 def open_source(path: str | os.PathLike[str], options: Options, stack: ExitStack) -> Source:
