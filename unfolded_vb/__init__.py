@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from unfolded_vb.simulation.scenario import Scenario
     from unfolded_vb.simulation.simulator import simulate
     from unfolded_vb.simulation.truth import Truth
+    from unfolded_vb.waveforms.opening import open_recording
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "load_frames",
     "load_result",
     "load_truth",
+    "open_recording",
     "save_calibration",
     "save_frames",
     "save_result",
@@ -55,6 +57,7 @@ _HOMES = {
     "load_frames": "io.frame_file",
     "load_result": "io.result_file",
     "load_truth": "io.frame_file",
+    "open_recording": "waveforms.opening",
     "save_calibration": "io.calibration_file",
     "save_frames": "io.frame_file",
     "save_result": "io.result_file",

@@ -45,7 +45,7 @@ def refused(path, pattern, **options):
         ("array_shape", lambda x: np.array([1.5, 4]), "array_shape: expected whole numbers"),
         ("ue_position", lambda x: x[:, :2], "ue_position: expected shape"),
         ("antenna_mask", lambda x: np.ones(5), "antenna_mask: expected shape"),
-        ("format_version", lambda x: 2, "format_version: expected 1, got 2. .*newer"),
+        ("format_version", lambda x: 3, "format_version: expected 1 to 2, got 3. .*newer"),
     ],
 )
 def test_a_bad_key_is_named(key, change, pattern, kind, save_as, capture):

@@ -10,6 +10,7 @@ import torch
 import unfolded_vb as uvb
 from unfolded_vb.io import array_file
 from unfolded_vb.io.result_file import result_writer
+from unfolded_vb.io.source import Reception
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -31,7 +32,7 @@ def parts():
 def write(path, parts):
     with result_writer(path) as append:
         for part in parts:
-            append(part)
+            append(Reception(part), {})
     return path
 
 
@@ -55,7 +56,7 @@ def test_a_result_without_bits_and_with_axes_of_length_one_comes_back(path):
 
 
 def test_numpy_and_scipy_find_a_leading_frame_axis_on_every_array(tmp_path, parts):
-    expected = uvb.Estimate.concatenate(parts).as_dict() | {"format_version": torch.ones(3)}
+    expected = uvb.Estimate.concatenate(parts).as_dict() | {"format_version": torch.full((3,), 2)}
     with np.load(write(tmp_path / "a.npz", parts)) as archive:
         for found in (archive, scipy.io.loadmat(write(tmp_path / "a.mat", parts))):
             for key, value in expected.items():
@@ -84,7 +85,7 @@ def test_csv_has_a_row_for_each_path_and_one_for_a_frame_without_any(tmp_path, p
 def test_what_is_not_a_result_of_this_version_is_refused(tmp_path, parts):
     with np.load(write(tmp_path / "a.npz", parts)) as archive:
         keys = dict(archive)
-    for change, pattern in (({"format_version": [2] * 3}, "newer"), ({"delay": keys["delay"][:2]}, "delay")):
+    for change, pattern in (({"format_version": [3] * 3}, "newer"), ({"delay": keys["delay"][:2]}, "delay")):
         np.savez(tmp_path / "b.npz", **keys | change)
         with pytest.raises(uvb.InputError, match=f"b.npz: .*{pattern}"):
             uvb.load_result(tmp_path / "b.npz")

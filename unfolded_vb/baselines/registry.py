@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from importlib import import_module
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from unfolded_vb.errors import InputError
 
@@ -21,10 +21,12 @@ def make_estimator(
     *,
     checkpoint: str | PathLike[str] | None = None,
     layers: int | None = None,
-    offsets: str = "constant",
-    remove_ici: bool = False,
+    offsets: str | None = None,
+    remove_ici: bool | None = None,
 ) -> Callable[["Frames"], "Estimate"]:
     """The estimator called `method`: by default the checkpoint's own, or else `jed-vb`.
+
+    An option that is None is the checkpoint's, or else the default.
 
     Raises:
         InputError: the method is unknown, is not the checkpoint's, or does not have one of the options.
@@ -35,7 +37,7 @@ def make_estimator(
         given = {
             "checkpoint": checkpoint is not None,
             "layers": layers is not None,
-            "offsets": offsets != "constant",
+            "offsets": offsets not in (None, "constant"),
             "remove_ici": remove_ici,
         }
         for option, is_given in given.items():
@@ -45,9 +47,11 @@ def make_estimator(
 
     from unfolded_vb.inference.receiver import Receiver
 
+    options: dict[str, Any] = {"layers": layers, "offsets": offsets, "remove_ici": remove_ici}
+    options = {name: value for name, value in options.items() if value is not None}
     if checkpoint is None:
-        return Receiver(method or "jed-vb", layers=layers, offsets=offsets, remove_ici=remove_ici)
-    receiver = Receiver.from_checkpoint(checkpoint, layers=layers, offsets=offsets, remove_ici=remove_ici)
+        return Receiver(method or "jed-vb", **options)
+    receiver = Receiver.from_checkpoint(checkpoint, **options)
     if method not in (None, receiver.method):
         raise InputError(f"method: checkpoint {checkpoint} was trained as {receiver.method}, not as {method}")
     return receiver

@@ -1,10 +1,10 @@
-"""`unfolded-vb calibrate`: learn a radio's antenna and subcarrier gains from the frames of a file."""
+"""`unfolded-vb calibrate`: learn a radio's antenna and subcarrier gains from frames or a recording."""
 
 import argparse
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
-from unfolded_vb.cli.file_options import add_file_options, file_options
-from unfolded_vb.cli.running import stoppable, warn, whole_number
+from unfolded_vb.cli.file_options import add_input_options, file_options, input_files
+from unfolded_vb.cli.running import counted, shown, stoppable, warn, whole_number
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.atomic import check_outputs, check_suffix
 
@@ -16,24 +16,20 @@ def run(argv: list[str]) -> None:
     options = file_options(arguments)
     if "calibration" in options.values:
         raise InputError("calibration: expected none, since the new one would hold only what that one leaves")
-    check_outputs([arguments.out], filter(None, [arguments.frames, arguments.config, *options.files]))
+    check_outputs([arguments.out], input_files(arguments, options))
 
     # These import PyTorch, which takes seconds.
     from unfolded_vb.inference.calibration import calibrate
     from unfolded_vb.io.array_file import ARRAY_SUFFIXES, naming
     from unfolded_vb.io.calibration_file import save_calibration
-    from unfolded_vb.io.frame_reader import FrameReader
-    from unfolded_vb.io.limits import check_loadable
+    from unfolded_vb.io.joining import first_frames
+    from unfolded_vb.waveforms.opening import open_source
 
     check_suffix(arguments.out, ARRAY_SUFFIXES)
     with stoppable(), ExitStack() as stack:
-        reader = FrameReader(arguments.frames, options, stack)
-        for doubt in reader.doubts:
-            warn(doubt)
-        count = min(arguments.max_frames, len(reader))
-        with naming(arguments.frames):
-            check_loadable("y", (count, *reader.shape[1:]), "Lower --max-frames")
-            frames = next(reader.chunks(count))
+        source = open_source(arguments.frames, options, stack)
+        with naming(arguments.frames), closing(shown(source, quiet=True)) as batches:
+            frames = first_frames((batch.frames for batch in batches), arguments.max_frames)
             calibration = calibrate(frames, azimuth=arguments.azimuth, elevation=arguments.elevation)
         save_calibration(arguments.out, calibration)
 
@@ -46,9 +42,12 @@ def run(argv: list[str]) -> None:
                 x.square().mean().sqrt() for x in (20 * gain.abs().log10(), gain.angle().rad2deg())
             )
             print(f"{name + ' gains':17}{decibels:6.2f} dB {degrees:6.1f} deg rms")
-        print(
-            f"Wrote {arguments.out} from {count} of {len(reader)} frames; give it to infer as --calibration"
+        used = (
+            f"{len(frames)} of {source.total} frames"
+            if source.unit == "frame"
+            else counted(len(frames), "frame")
         )
+        print(f"Wrote {arguments.out} from {used}; give it to infer as --calibration")
     directed = frames.ue_position is not None or (arguments.azimuth, arguments.elevation) != (None, None)
     if not directed and frames.geometry.num_antennas > 1:
         warn(
@@ -65,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("frames", metavar="FRAMES", help="a frame file, as for infer")
+    add("frames", metavar="FRAMES", help="a frame file or a recording, as for infer")
     add("--out", required=True, metavar="CALIBRATION", help="the file to write, .npz or .mat")
     for angle in ("azimuth", "elevation"):
         add(
@@ -82,5 +81,5 @@ def _parser() -> argparse.ArgumentParser:
         help=f"use the first N frames (default: {DEFAULT_FRAMES})",
     )
     add("--quiet", action="store_true", help="print nothing but warnings and errors")
-    add_file_options(parser)
+    add_input_options(parser)
     return parser

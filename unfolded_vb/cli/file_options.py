@@ -1,6 +1,7 @@
 """The flags that describe a frame file, for every command that reads one."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from unfolded_vb.errors import InputError
@@ -41,6 +42,12 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
 
 def file_options(arguments: argparse.Namespace) -> Options:
     return Options.parse(arguments.config, given_options(arguments))
+
+
+def input_files(arguments: argparse.Namespace, options: Options) -> list[str | Path]:
+    """The files that a command reads, and so must not write."""
+    named = [arguments.frames, arguments.config, vars(arguments).get("checkpoint"), *options.files]
+    return [path for path in named if path]
 
 
 def given_options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -1,9 +1,9 @@
-"""`unfolded-vb infer`: estimate data, channel, offsets and paths from a frame file."""
+"""`unfolded-vb infer`: estimate data, channel, offsets and paths from frames or a recording."""
 
 import argparse
 
 from unfolded_vb.baselines.registry import METHODS
-from unfolded_vb.cli.file_options import add_input_options, file_options
+from unfolded_vb.cli.file_options import add_input_options, file_options, input_files
 from unfolded_vb.cli.running import whole_number
 from unfolded_vb.io.atomic import check_outputs
 
@@ -12,8 +12,7 @@ def run(argv: list[str]) -> None:
     arguments = _parser().parse_args(argv)
     options = file_options(arguments)
     outputs = [*arguments.out, *filter(None, [arguments.plot])]
-    inputs = [arguments.frames, arguments.config, arguments.checkpoint, *options.files]
-    check_outputs(outputs, filter(None, inputs))
+    check_outputs(outputs, input_files(arguments, options))
 
     from unfolded_vb.cli.infer_job import infer_file  # imports PyTorch, which takes seconds
 
@@ -27,7 +26,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Estimate data, channel, offsets and paths, and print the offsets and the path table.",
         allow_abbrev=False,
     )
-    parser.add_argument("frames", metavar="FRAMES", help="a .npz, .npy, .mat or HDF5 file (docs/formats.md)")
+    parser.add_argument("frames", metavar="FRAMES", help="a .npz, .npy, .mat or HDF5 file, or a recording")
 
     add = parser.add_argument_group("output").add_argument
     add(
@@ -54,8 +53,15 @@ def add_receiver_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--offsets",
         choices=("constant", "per-symbol"),
-        help="per-symbol gives each symbol its own timing and phase (default: only for CSI logs)",
+        help="per-symbol gives each symbol its own timing and phase (default: constant, or the checkpoint's; "
+        "per-symbol for CSI logs)",
     )
-    add("--remove-ici", action="store_true", help="undo the leakage between subcarriers that a CFO causes")
+    add(
+        "--remove-ici",
+        action=argparse.BooleanOptionalAction,
+        help="undo the leakage between subcarriers that a CFO causes (default: no, or the checkpoint's)",
+    )
     add("--max-paths", type=whole_number(1), metavar="N", help="the most paths in a frame (default: 48)")
     add("--device", default="cpu", metavar="D", help="a PyTorch device, such as cuda:0 (default: cpu)")
+    add("--workers", type=whole_number(1), metavar="N", help="work in N processes (needs the dask extra)")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, or local for a worker on each core")

@@ -23,6 +23,9 @@ from unfolded_vb.simulation.truth import Truth
 from unfolded_vb.waveforms.opening import open_source
 
 IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+UNKNOWN_ARRAY = (
+    "the array is unknown, so angles and positions are NaN. --array-shape or --antenna-positions describes it"
+)
 
 
 def infer_file(arguments: argparse.Namespace, options: Options) -> None:
@@ -38,6 +41,8 @@ def infer_file(arguments: argparse.Namespace, options: Options) -> None:
         pictured = None
         for batch, reception in stack.enter_context(closing(received(source, estimator, arguments))):
             frames, estimate = batch.frames, reception.estimate
+            if not report.done and frames.geometry.unknown_antennas:
+                warn(f"{arguments.frames}: {UNKNOWN_ARRAY}")
             wanted = not report.done and (image or not arguments.quiet)
             truth = _truth(arguments.frames, options, frames) if wanted else None
             for write in writers:

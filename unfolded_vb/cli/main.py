@@ -11,8 +11,9 @@ from unfolded_vb.errors import InputError
 
 COMMANDS = {
     "simulate": "write simulated frames and their truth to a file",
-    "infer": "estimate data, channel, offsets and paths from a frame file",
-    "calibrate": "learn a radio's antenna and subcarrier gains from a frame file",
+    "infer": "estimate data, channel, offsets and paths from frames or a recording",
+    "convert": "turn a recording into a frame file",
+    "calibrate": "learn a radio's antenna and subcarrier gains",
     "train": "train the unfolded network",
     "evaluate": "compare methods with each other and with the bounds",
 }

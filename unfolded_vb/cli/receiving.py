@@ -1,14 +1,17 @@
 """Take the batches of an input through the chosen receiver, for `infer` and `track`."""
 
 import argparse
+import os
 from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 
 import torch
 
 from unfolded_vb.baselines.registry import make_estimator
-from unfolded_vb.cli.running import progress_bar, warn
+from unfolded_vb.cli.running import shown
 from unfolded_vb.errors import InputError
+from unfolded_vb.evaluation.cluster import job_runner
 from unfolded_vb.inference.receiver import MAX_PATHS, Receiver
 from unfolded_vb.io.array_file import naming
 from unfolded_vb.io.source import Batch, Reception, Source
@@ -38,7 +41,7 @@ def chosen_estimator(arguments: argparse.Namespace) -> OnDevice:
         arguments.method,
         checkpoint=arguments.checkpoint,
         layers=arguments.layers,
-        offsets=arguments.offsets or "constant",
+        offsets=arguments.offsets,
         remove_ici=arguments.remove_ici,
     )
     if isinstance(estimator, Receiver):
@@ -55,26 +58,40 @@ def received(
     """Each batch with what the receiver and its decoder make of it, in order."""
     if arguments.offsets is None and source.offsets != "constant":
         estimator = chosen_estimator(argparse.Namespace(**vars(arguments) | {"offsets": source.offsets}))
-    with naming(arguments.frames):
-        for batch in shown(source, arguments.quiet):
-            yield batch, batch.receive(estimator)
+    scheduler, workers = arguments.scheduler, arguments.workers
+    if workers and scheduler not in (None, "local"):
+        raise InputError("workers: expected none with a scheduler's address, whose cluster has its own")
+    if workers:
+        scheduler = "local" if workers > 1 else None
+    waiting: dict[int, Batch] = {}
+
+    def jobs(batches: Iterator[Batch]) -> Iterator[_Job]:
+        for number, batch in enumerate(batches):
+            waiting[number] = batch
+            yield _Job(number, batch, estimator)
+
+    with (
+        job_runner(scheduler, workers) as run,
+        naming(arguments.frames),
+        closing(shown(source, arguments.quiet)) as batches,
+    ):
+        finished: dict[int, Reception] = {}
+        for number, reception in run(_Job.run, jobs(batches)):
+            finished[number] = reception
+            while (first := next(iter(waiting), None)) in finished:
+                yield waiting.pop(first), finished.pop(first)
 
 
-def shown(source: Source, quiet: bool) -> Iterator[Batch]:
-    """The batches of `source`, with its warnings and a progress bar on standard error."""
-    warned = 0
-    with progress_bar(source.total, quiet, source.unit) as bar:
-        try:
-            for batch in source.batches:
-                for doubt in source.doubts[warned:]:
-                    warn(doubt)
-                warned = len(source.doubts)
-                yield batch
-                bar.update(batch.position - bar.n)
-            bar.update(source.total - bar.n)
-        finally:
-            for doubt in source.doubts[warned:]:
-                warn(doubt)
+class _Job:
+    """Not a dataclass, which Dask would take apart and search for futures."""
+
+    def __init__(self, number: int, batch: Batch, estimator: OnDevice) -> None:
+        self.number, self.batch, self.estimator, self.home = number, batch, estimator, os.getpid()
+
+    def run(self) -> tuple[int, Reception]:
+        if os.getpid() != self.home:  # the other cores have workers of their own
+            torch.set_num_threads(1)
+        return self.number, self.batch.receive(self.estimator)
 
 
 def _device(name: str) -> torch.device:

@@ -1,10 +1,13 @@
 """What `infer` prints: offsets and a path table in degrees, ns and dB, and a summary of a long file."""
 
 import math
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
+from unfolded_vb.cli.running import counted
 from unfolded_vb.evaluation.matching import match_paths
 from unfolded_vb.evaluation.metrics import channel_nmse
 from unfolded_vb.ofdm.frames import Frames
@@ -47,24 +50,35 @@ class Report:
 
     def __init__(self, name: str) -> None:
         self.done = 0
-        self._name, self._heading, self._shown = name, "", 0
+        self._name, self._shown, self._array = name, 0, ""
         self._detail: list[str] = []
+        self._modulations: dict[str, None] = {}
+        self._sizes: defaultdict[str, _Spread] = defaultdict(_Spread)
         self._spreads = {key: _Spread() for key in _SUMMARY}
+        self._counts: Counter[str] = Counter()
 
     def add(self, frames: Frames, estimate: Estimate, truth: Truth | None) -> None:
-        self._heading = f"{self._name}: {_describe(frames, self.done + len(frames))}"
+        self._array = frames.geometry.array_name.replace("×", "x")
+        self._modulations |= dict.fromkeys((frames.modulation or "no data").split(","))
+        sizes = {"subcarrier": frames.y.shape[1], "symbol": frames.y.shape[2], "stream": frames.num_streams}
+        for noun, size in sizes.items():
+            self._sizes[noun].add(torch.tensor([size] if size else []))
         if not self._detail and not estimate.empty.all():
             index = int(estimate.empty.int().argmin())
             one = slice(index, index + 1)
-            self._shown = self.done + index
-            self._detail = _offsets(frames[one], estimate[one], truth and truth[one])
-            self._detail += ["", *_paths(frames[one], estimate[one], truth and truth[one])]
+            self._shown, self._detail = (
+                self.done + index,
+                _frame(frames[one], estimate[one], truth and truth[one]),
+            )
         for key, spread in self._spreads.items():
             spread.add(getattr(estimate, key)[~estimate.empty])
+        self._counts["moving"] += int(estimate.moving.flatten(1).any(1).sum())
+        if estimate.crc_ok is not None:
+            self._counts.update(passed=int(estimate.crc_ok.sum()), checked=estimate.crc_ok.numel())
         self.done += len(frames)
 
     def text(self) -> str:
-        lines = [self._heading]
+        lines = [f"{self._name}: {self._description()}"]
         if self._detail:
             lines += ["", *[f"Frame {self._shown}"] * (self.done > 1), *self._detail]
         if self.done > 1 and self._detail:
@@ -73,18 +87,36 @@ class Report:
                 if (spread := self._spreads[key]).count:
                     values = (spread.least, spread.total / spread.count, spread.most)
                     rows.append([label, unit, *(_number(x * factor, decimals) for x in values)])
-            lines += ["", *_aligned(rows)]
+            lines += [
+                "",
+                *_aligned(rows),
+                f"A moving path in {self._counts['moving']} of {self.done} frames.",
+            ]
+        if self._counts["checked"]:
+            lines.append(f"CRC passed: {self._counts['passed']} of {self._counts['checked']}.")
         return "\n".join(lines)
 
+    def _description(self) -> str:
+        def size(noun: str) -> str:
+            least, most = self._sizes[noun].least, self._sizes[noun].most
+            return f"{least:.0f} to " * (least < most) + counted(int(most), noun)
 
-def _describe(frames: Frames, count: int) -> str:
-    """The size of a file of `count` frames like these, in words."""
-    _, subcarriers, symbols, _ = frames.y.shape
-    columns, rows = frames.geometry.panel
-    return (
-        f"{_counted(count, 'frame')} of {_counted(subcarriers, 'subcarrier')}, {_counted(symbols, 'symbol')} "
-        f"and {columns}x{rows} antennas, {frames.modulation or 'no data'}"
-    )
+        streams = f"{size('stream')} of " if self._sizes["stream"].count else ""
+        return (
+            f"{counted(self.done, 'frame')} of {size('subcarrier')}, {size('symbol')} and {self._array}, "
+            f"{streams}{', '.join(self._modulations)}"
+        )
+
+
+def _frame(frame: Frames, estimate: Estimate, truth: Truth | None) -> list[str]:
+    """The offsets and the paths of each stream."""
+    lines = []
+    for stream in range(frame.num_streams or 1):
+        own = frame.stream(stream), estimate.stream(stream), truth and truth.stream(stream)
+        if frame.num_streams:
+            lines += ["", f"Stream {stream}, from transmitter {frame.transmitter[stream]}"]
+        lines += [*_offsets(*own), "", *_paths(*own)]
+    return lines[bool(frame.num_streams) :]
 
 
 def _offsets(frame: Frames, estimate: Estimate, truth: Truth | None) -> list[str]:
@@ -128,7 +160,9 @@ def _paths(frame: Frames, estimate: Estimate, truth: Truth | None) -> list[str]:
     partners = []
     if truth and truth.gain.numel():
         partners = match_paths(estimate, truth, frame.geometry)[0].tolist()
-    if truth and frame.geometry.panel[1] == 1:  # a row of antennas sees the angle from broadside
+    if (
+        truth and (frame.geometry.array_shape or (0, 0))[1] == 1
+    ):  # a row of antennas sees the angle from broadside
         truth = replace(truth, azimuth=(truth.azimuth.sin() * truth.elevation.nan_to_num().cos()).asin())
     rows = []
     for path in range(min(count, MAX_ROWS)):
@@ -159,10 +193,6 @@ def _decibels(power: float) -> float:
 
 def _number(value: float, decimals: int) -> str:
     return "-" if math.isnan(value) else f"{value:z.{decimals}f}"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

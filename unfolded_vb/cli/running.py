@@ -4,10 +4,14 @@ import argparse
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from tqdm import tqdm
+
+if TYPE_CHECKING:
+    from unfolded_vb.io.source import Batch, Source
 
 # Seconds before a progress bar appears.
 PATIENCE = 2.0
@@ -38,6 +42,27 @@ def progress_bar(total: int, quiet: bool, unit: str = "frame") -> tqdm:
     )
 
 
+def shown(source: "Source", quiet: bool) -> Generator["Batch", None, None]:
+    """The batches of `source`, with its warnings and a progress bar on standard error."""
+    warned = 0
+
+    def warn_of_news() -> None:
+        nonlocal warned
+        for doubt in source.doubts[warned:]:
+            warn(doubt)
+        warned = len(source.doubts)
+
+    with progress_bar(source.total, quiet, source.unit) as bar:
+        try:
+            for batch in source.batches:
+                warn_of_news()
+                yield batch
+                bar.update(batch.position - bar.n)
+            bar.update(source.total - bar.n)
+        finally:
+            warn_of_news()
+
+
 @contextmanager
 def stoppable() -> Iterator[None]:
     """Let SIGTERM, as a job scheduler sends it, unwind the block so that partial files are removed."""
@@ -52,4 +77,8 @@ def stoppable() -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    print(f"unfolded-vb: warning: {message}", file=sys.stderr)
+    tqdm.write(f"unfolded-vb: warning: {message}", file=sys.stderr)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -2,10 +2,10 @@
 
 import argparse
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from unfolded_vb.cli.running import progress_bar, stoppable, whole_number
+from unfolded_vb.cli.running import counted, progress_bar, stoppable, whole_number
+from unfolded_vb.errors import InputError
 from unfolded_vb.io.atomic import check_outputs
 from unfolded_vb.io.limits import check_grid, frames_per_chunk
 from unfolded_vb.io.yaml_file import read_yaml, unquoted
@@ -24,16 +24,16 @@ def run(argv: list[str]) -> None:
     from unfolded_vb.io.frame_file import write_frames
 
     scenario = _scenario(arguments)
-    columns, rows = scenario.array_shape
-    shape = (arguments.frames, scenario.num_subcarriers, scenario.num_symbols, columns * rows)
-    check_grid(shape)
+    shape = (arguments.frames, scenario.num_subcarriers, scenario.num_symbols, scenario.num_antennas)
+    check_grid(shape, scenario.num_streams)
     with stoppable():
         write_frames(arguments.out, _chunks(scenario, shape, arguments.seed, arguments.quiet))
     if not arguments.quiet:
+        streams = f"{counted(scenario.num_streams, 'stream')} of " if scenario.num_streams else ""
         print(
-            f"Wrote {arguments.out}: {arguments.frames} frame{'s' * (arguments.frames > 1)} of "
-            f"{shape[1]} subcarriers, {shape[2]} symbols and {columns}x{rows} antennas, "
-            f"{scenario.modulation} at {scenario.snr_db:g} dB"
+            f"Wrote {arguments.out}: {counted(arguments.frames, 'frame')} of {shape[1]} subcarriers, "
+            f"{shape[2]} symbols and {scenario.geometry.array_name.replace('×', 'x')}, "
+            f"{streams}{scenario.modulation} at {scenario.snr_db:g} dB"
         )
 
 
@@ -48,26 +48,52 @@ def _parser() -> argparse.ArgumentParser:
     add("--snr", type=float, metavar="DB", help="per antenna and element; inf for no noise (default: 10)")
     add("--frames", type=whole_number(1), default=1, metavar="N", help="how many (default: 1)")
     add("--seed", type=whole_number(0), default=0, metavar="S", help="of the random stream (default: 0)")
-    add("--modulation", metavar="M", help=f"{MODULATION_CHOICES} (default: qpsk)")
+    add("--modulation", metavar="M", help=f"{MODULATION_CHOICES}; or one for each stream (default: qpsk)")
+    add("--num-streams", "--streams", type=whole_number(1), metavar="N", help="users that share the grid")
+    add(
+        "--frame-interval",
+        type=float,
+        metavar="S",
+        help="follow one moving scene, with frames this far apart",
+    )
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any scenario setting, such as 'array_shape=[4,2]'; may be repeated",
+    )
     add("--config", metavar="YAML", help="scenario settings (docs/command-line.md); the flags override them")
     add("--quiet", action="store_true", help="print nothing but errors")
     return parser
 
 
 def _scenario(arguments: argparse.Namespace) -> "Scenario":
-    from unfolded_vb.io.array_file import naming
     from unfolded_vb.simulation.scenario import Scenario
 
-    scenario = Scenario()
-    if arguments.config:
-        with naming(arguments.config):
-            settings = unquoted(read_yaml(arguments.config))
-            symbols = settings.get("num_symbols")
-            if isinstance(symbols, int | float) and symbols >= 1:  # a Scenario lists every symbol's time
-                check_grid((1, 1, int(min(symbols, 1e18)), 1))
-            scenario = Scenario.from_mapping(settings)
-    flags = {"snr_db": arguments.snr, "modulation": arguments.modulation}
-    return replace(scenario, **{name: value for name, value in flags.items() if value is not None})
+    flags = {key: getattr(arguments, key) for key in ("modulation", "num_streams", "frame_interval")}
+    flags = {key: value for key, value in (flags | {"snr_db": arguments.snr}).items() if value is not None}
+    for pair in arguments.set:
+        name, _, value = pair.partition("=")
+        if not value:
+            raise InputError(f"--set: expected NAME=VALUE, such as num_paths=3, got {pair!r}")
+        flags[name] = None if value == "null" else unquoted(value)
+
+    def checked(settings: dict[str, Any]) -> Scenario:
+        symbols = settings.get("num_symbols")
+        if isinstance(symbols, int | float) and symbols >= 1:  # a Scenario lists every symbol's time
+            check_grid((1, 1, int(min(symbols, 1e18)), 1))
+        return Scenario.from_mapping(settings)
+
+    if not arguments.config:
+        return checked(flags)
+    written = unquoted(read_yaml(arguments.config))
+    try:
+        return checked(written | flags)
+    except InputError as error:
+        if str(error).partition(":")[0] in flags:
+            raise
+        raise InputError(f"{arguments.config}: {error}") from error
 
 
 def _chunks(
@@ -75,7 +101,7 @@ def _chunks(
 ) -> Iterator[tuple["Frames", "Truth"]]:
     from unfolded_vb.simulation.simulator import simulate
 
-    total, size = shape[0], frames_per_chunk(shape)
+    total, size = shape[0], frames_per_chunk(shape, scenario.num_streams)
     with progress_bar(total, quiet) as bar:
         for first in range(0, total, size):
             count = min(size, total - first)

@@ -15,10 +15,11 @@ _LOOPBACK = "127.0.0.1"
 
 
 @contextmanager
-def job_runner(scheduler: str | None) -> Iterator[Runner]:
+def job_runner(scheduler: str | None, workers: int | None = None) -> Iterator[Runner]:
     """Yield a function that maps over jobs, in any order. A job may set PyTorch's number of threads.
 
     `scheduler` is None for this process, `local` for a worker on each core, or a Dask scheduler's address.
+    `workers` sets another number of local ones.
     """
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
@@ -29,6 +30,7 @@ def job_runner(scheduler: str | None) -> Iterator[Runner]:
         address = scheduler
         if scheduler == "local":
             cluster = distributed.LocalCluster(
+                n_workers=workers,
                 threads_per_worker=1,
                 host=_LOOPBACK,
                 dashboard_address=f"{_LOOPBACK}:0",

@@ -36,7 +36,7 @@ def frame_writer(
             if not first:
                 first.append(frames[:1])
                 once.update(_said_once(frames, tensors) if alike else {})
-                write(_arrays({"format_version": FORMAT_VERSION, **_array_keys(frames), **once}))
+                write(_arrays({"format_version": FORMAT_VERSION, **array_keys(frames), **once}))
             write({key: x.numpy(force=True) for key, x in tensors.items() if key not in once} | {**others})
             form = Form.of(frames)
             runs.append((forms.setdefault(form, form), len(frames)))
@@ -67,7 +67,7 @@ def _said_once(frames: Frames, tensors: Mapping[str, Any]) -> dict[str, Any]:
     return keys
 
 
-def _array_keys(frames: Frames) -> dict[str, Any]:
+def array_keys(frames: Frames) -> dict[str, Any]:
     geometry = frames.geometry
     keys = {
         key: getattr(geometry, key) for key in ("array_shape", "antenna_positions", "antenna_polarisation")

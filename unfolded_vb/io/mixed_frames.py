@@ -112,7 +112,8 @@ class MixedFrames:
         stored = file.require(key, "numbers")
         if (fitted := stored.fitted(self._shape(axis))) is None or stored.dtype.kind not in "iuf":
             raise InputError(
-                f"{key}: expected real shape [frame, {axis}] = {list(self._shape(axis))}, got {list(stored.shape)}"
+                f"{key}: expected real shape [frame, {axis}] = {list(self._shape(axis))}, "
+                f"got {list(stored.shape)}"
             )
         return fitted
 

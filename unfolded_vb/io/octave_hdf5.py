@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from unfolded_vb.io.hdf5 import SPARSE, Item, array, empty, member, scan
-from unfolded_vb.io.limits import MAX_TEXT
+from unfolded_vb.io.limits import MAX_TEXT, MAX_TEXTS
 from unfolded_vb.io.stored import PIECE_ELEMENTS, Stored, Unreadable, Variables
 
 _OTHER_TYPES = {"cell": "a cell array", "struct": "an array of structs"}
@@ -40,6 +40,8 @@ def _variable(label: str, group: Item) -> Stored | Unreadable | h5py.Group:
     if isinstance(value, h5py.Group):
         if kind == "scalar struct":
             return value
+        if kind == "cell" and len(value) <= MAX_TEXTS:
+            return Stored.of_cells(label, [_cell(label, value, x) for x in sorted(value) if x != "dims"])
         return SPARSE if "sparse" in kind else Unreadable(_OTHER_TYPES.get(kind, f"of Octave's type {kind}"))
     if kind.endswith("range") and value.dtype.names == ("base", "limit", "increment") and value.size == 1:
         return _range(label, value)
@@ -50,6 +52,14 @@ def _variable(label: str, group: Item) -> Stored | Unreadable | h5py.Group:
         return _text(stored)
     dtype = np.dtype(bool) if kind.startswith("bool") else stored.dtype
     return replace(stored, shape=stored.shape or (1, 1), dtype=dtype)
+
+
+def _cell(label: str, cells: h5py.Group, name: str) -> Stored | Unreadable | None:
+    """The text that a cell holds, if it holds one."""
+    cell = member(cells, name)
+    if isinstance(cell, Unreadable) or not (_type(label, cell) or "").endswith("string"):
+        return None
+    return text if isinstance(text := _variable(label, cell), Stored) else None
 
 
 def _type(label: str, group: Item) -> str | None:

@@ -18,8 +18,8 @@ from unfolded_vb.sensing.estimate import SHARED_KEYS
 from unfolded_vb.simulation.truth import Truth
 
 PREFIX = "true_"
-# These follow from the others, so a file from another simulator may leave them out.
-DERIVED = ("bits", "num_paths", "velocity", "moving", "position")
+# These follow from the others or are seldom needed, so a file from another simulator may leave them out.
+DERIVED = ("bits", "num_paths", "velocity", "moving", "position", "group_gain")
 
 _GRID = ("subcarrier", "symbol")
 _AXES: dict[str, tuple[str, ...]] = {
@@ -29,8 +29,10 @@ _AXES: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("noise_variance", "timing_offset", "cfo", "num_paths"), ()),
     **dict.fromkeys(("gain", "azimuth", "elevation", "delay", "doppler", "velocity", "moving"), ("path",)),
     "position": ("path", "coordinate"),
+    "group_gain": ("path", "group"),
 }
-_TYPES = {"bits": torch.bool, "moving": torch.bool, "num_paths": torch.int64, "gain": torch.complex128}
+_TYPES = {"bits": torch.bool, "moving": torch.bool, "num_paths": torch.int64}
+_TYPES |= dict.fromkeys(("gain", "group_gain"), torch.complex128)
 
 
 def has_truth(reader: FrameReader) -> bool:
@@ -69,6 +71,8 @@ def _stored(reader: FrameReader) -> dict[str, Stored]:
         stored = reader.file.require(name, f"the true {key}, as `unfolded-vb simulate` writes it")
         if key == "gain":
             sizes["path"] = min(stored.size // (count * streams), MAX_SETTING_ELEMENTS)
+        if key == "group_gain":
+            sizes["group"] = min(stored.size // (count * streams * max(sizes["path"], 1)), antennas)
         if key == "bits":
             sizes["bit"] = min(stored.size // (count * streams * subcarriers * symbols), 64)
         shape = (count, *(sizes[axis] for axis in axes))

@@ -1,9 +1,11 @@
 """Open any input as a `Source`: choose the reader of its format, and the waveform."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,31 @@ from unfolded_vb.io.yaml_file import read_yaml
 # The `kind` of a waveform's YAML file: "module:function". The function takes the file's other settings and
 # its folder, checks them, and returns a function from a `Recording` to a `Source`.
 WAVEFORMS: dict[str, str] = {}
+
+
+def open_recording(
+    path: str | os.PathLike[str], *, config: str | os.PathLike[str] | None = None, **options: Any
+) -> Iterator[Batch]:
+    """The frames of a recording, or of a frame file, in batches of one shape and modulation.
+
+    `batch.frames` are the frames, and `batch.receive(receiver)` gives their `estimate`, with `crc_ok` and
+    the `payloads` if the waveform has a decoder.
+
+    Args:
+        config: a YAML file of `options`.
+        options: the flags of `unfolded-vb convert`, such as `waveform`, `format` and `sample_rate`.
+
+    Raises:
+        InputError: the file or an option cannot be used, or the recording holds no frame.
+    """
+    with ExitStack() as stack:
+        source, warned = open_source(path, Options.parse(config, options), stack), 0
+        for batch in chain(source.batches, [None]):
+            for doubt in source.doubts[warned:]:
+                warnings.warn(doubt, stacklevel=2)
+            warned = len(source.doubts)
+            if batch is not None:
+                yield batch
 
 
 def open_source(path: str | os.PathLike[str], options: Options, stack: ExitStack) -> Source:
