@@ -16,6 +16,8 @@ ORTHOGONAL = 1e-3
 MOST = 0.7
 # Pilots with this squared correlation are one sequence.
 SAME = 0.999
+# Of the delays that the blocks can tell apart, this share is taken to lie before zero.
+EARLY = 0.3
 
 
 def check_distinct(pilots: Tensor) -> None:
@@ -64,6 +66,32 @@ def homes(pilots: Tensor, stream: int) -> tuple[Tensor, Tensor]:
             home[at], cancels[at] = middle[clean], True
             break
     return home, cancels
+
+
+def despread(y: Tensor, pilots: Tensor, home: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A first guess of one stream's channel at its `pilots` [frame, element], from `y` [..., antenna].
+
+    A sum over a block cancels the other streams only if their channels are flat over it. Their codes also
+    move them to other delays, and there a low-pass filter cancels them however much they turn.
+    """
+    subcarriers, symbols = shape
+    at = (pilots[0] != 0).nonzero()[:, 0]
+    row, (columns, column) = at // symbols, (home[at] % symbols).unique(return_inverse=True)
+    blocks = home[at].unique()
+    busiest = blocks[blocks % symbols == (blocks % symbols).mode().values]
+    spacing = float(busiest.diff().median()) / symbols if len(busiest) > 1 else subcarriers
+    # Twice the length, so that one edge of the band does not wrap round to the other.
+    grid = y.new_zeros(len(y), 2 * subcarriers * len(columns), y.shape[2])
+    grid = grid.index_add(1, row * len(columns) + column, y[:, at] * pilots[:, at, None].conj())
+    delay = torch.fft.fftfreq(2 * subcarriers, device=y.device) * spacing
+    window = ((delay + EARLY) % spacing < 1)[:, None, None]
+    smooth = torch.fft.fft(torch.fft.ifft(grid.unflatten(1, (-1, len(columns))), dim=1) * window, dim=1)
+    density = abs2(pilots).sum(1) / (len(blocks) * spacing)
+    needed = torch.cat([at, blocks]).unique()
+    place = torch.searchsorted(columns, home[needed] % symbols).clamp_max(len(columns) - 1)
+    return torch.zeros_like(y).index_copy(
+        1, needed, smooth[:, needed // symbols, place] / density[:, None, None]
+    )
 
 
 def _over(block: Tensor, values: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference.streams.cover_codes import homes
+from unfolded_vb.inference.streams.cover_codes import despread, homes
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.tensors import Batched, abs2, squared_norm
@@ -30,6 +30,11 @@ class Layout:
     def used(self) -> Tensor:
         """[element]."""
         return (self.is_pilot | self.is_data).any(1)
+
+    @property
+    def only_pilots(self) -> Tensor:
+        """[element]: where all that was sent is known."""
+        return self.is_pilot.any(1) & ~self.is_data.any(1)
 
 
 @dataclass(frozen=True)
@@ -83,10 +88,14 @@ class Channels(Batched):
     variance: Tensor  # [frame, element, stream], the same on every antenna
 
     @classmethod
-    def unknown(cls, mixture: Mixture) -> "Channels":
-        """Before anything is fitted, the streams share the received power evenly."""
+    def guessed(cls, mixture: Mixture) -> "Channels":
+        """Before any fit: the streams share the power evenly, and those of a CDM group are parted."""
         sent = mixture.power.sum((1, 2), keepdim=True) / mixture.layout.used.sum().clamp_min(1)
         mean = mixture.y.new_zeros(*mixture.pilots.shape, mixture.y.shape[2])
+        layout = mixture.layout
+        for stream in layout.cancels.any(0).nonzero()[:, 0].tolist():
+            pilots = mixture.pilots[..., stream] * layout.cancels[:, stream]
+            mean[:, :, stream] = despread(mixture.y, pilots, layout.home[:, stream], layout.shape)
         return cls(mean, sent.detach().clamp_min(1e-30).reciprocal().expand_as(mixture.power))
 
     def error(self, mixture: Mixture) -> Tensor:
@@ -113,8 +122,9 @@ class Symbols(Batched):
     @classmethod
     def undetected(cls, mixture: Mixture, channels: Channels) -> "Symbols":
         """The pilots, and no claim about the data."""
+        residual = mixture.y - (mixture.pilots[:, :, None] @ channels.mean)[:, :, 0]
         llr = mixture.power.new_zeros(*mixture.power.shape, 0)
-        return cls.of(mixture, channels, mixture.pilots, torch.diag_embed(0 * mixture.pilots), llr)
+        return cls(mixture.pilots, llr, residual, residual.new_zeros(()).expand_as(channels.mean))
 
 
 def by_element(grid: Tensor) -> Tensor:

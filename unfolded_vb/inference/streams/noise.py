@@ -1,7 +1,7 @@
 """The noise that all streams share, from what they leave of y: a white floor, strong directions and spurs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ FIRST_FLOOR, LEAST_FLOOR = 0.1, {torch.complex64: 1e-7, torch.complex128: 1e-13}
 STRONG = 2.0
 # A sample's largest eigenvalue passes the Marchenko–Pastur edge by less than this.
 EDGE_MARGIN = 1.25
+# Steps of EM on the pilots: the floor, the floor beside the channels' error, and the floor without spurs.
+PILOT_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -47,33 +49,52 @@ class Noise(Batched):
 @torch.no_grad()
 def update_noise(noise: Noise, mixture: Mixture, channels: Channels, symbols: Symbols, at: Tensor) -> Noise:
     """One step of EM on the elements `at` [element]. The channels' own error is not counted as noise."""
-    error, antennas = channels.error(mixture), mixture.live.sum(1)
-    level = noise.level + error
+    index, antennas = at.nonzero()[:, 0], mixture.live.sum(1)
+    part = index if len(index) < len(at) / 2 else slice(None)  # a copy pays only if it leaves most out
+    error = channels.error(mixture)[:, part]
+    residual, doubt, channel = (x[:, part] for x in (symbols.residual, symbols.doubt, channels.mean))
+    level = noise.level[:, part] + error
     # Each element tells of the floor as far as the floor makes up its level.
-    weight = at * noise.floor[:, None] / level
+    weight = at[part] * noise.floor[:, None] / level
     scale = (weight / level / weight.sum(1, keepdim=True).clamp_min(1e-30))[..., None]
-    covariance = (symbols.residual * scale).mT @ symbols.residual.conj()
-    covariance += (symbols.doubt * scale[..., None]).flatten(1, 2).mT @ channels.mean.flatten(1, 2).conj()
+    covariance = (residual * scale).mT @ residual.conj()
+    covariance += (doubt * scale[..., None]).flatten(1, 2).mT @ channel.flatten(1, 2).conj()
     samples = weight.sum(1).square() / weight.square().sum(1).clamp_min(1e-30)
-    change, whitening, coloured = _directions(covariance, samples, antennas)
-    floor = (noise.floor * change).clamp_min(LEAST_FLOOR[mixture.y.dtype])
-    noise = Noise(floor, noise.spurs, whitening, coloured, noise.lines)
+    least = LEAST_FLOOR[mixture.y.dtype] / noise.floor
+    change, whitening, coloured = _directions(covariance, samples, antennas, least)
+    floor = noise.floor * change
+    noise = replace(noise, floor=floor, whitening=whitening, coloured=coloured)
 
-    doubt = torch.linalg.vecdot(*(noise.whitened(x).flatten(2) for x in (symbols.doubt, channels.mean))).real
-    power = (squared_norm(noise.whitened(symbols.residual)) + doubt) / antennas[:, None]
-    expected = floor[:, None] + error
-    excess, lines = _spurs(
-        *((x * at).unflatten(1, mixture.layout.shape) for x in (power / expected, antennas[:, None]))
-    )
-    return Noise(floor, 1 + (excess.flatten(1) - 1) * expected / floor[:, None], whitening, coloured, lines)
+    ratio, expected = torch.zeros_like(noise.spurs), floor[:, None] + channels.error(mixture)
+    ratio[:, part] = residual_power(noise, residual, doubt, channel) / antennas[:, None]
+    grids = (x.unflatten(1, mixture.layout.shape) for x in (ratio / expected, at * antennas[:, None]))
+    excess, lines = _spurs(*grids)
+    return replace(noise, spurs=1 + (excess.flatten(1) - 1) * expected / floor[:, None], lines=lines)
 
 
-def _directions(covariance: Tensor, samples: Tensor, antennas: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def noise_of_pilots(mixture: Mixture, channels: Channels) -> Noise:
+    """From the elements that hold pilots and no data, if there are any."""
+    noise, at = Noise.white(mixture), mixture.layout.only_pilots
+    symbols = Symbols.undetected(mixture, channels)
+    for _ in range(PILOT_STEPS if at.any() else 0):
+        noise = update_noise(noise, mixture, channels, symbols, at)
+    return noise
+
+
+def residual_power(noise: Noise, residual: Tensor, doubt: Tensor, channel: Tensor) -> Tensor:
+    """[frame, element]: ⟨‖W(y − Hx)‖²⟩ from two fields of `Symbols` and the channels' mean."""
+    doubt, channel = (torch.view_as_real(noise.whitened(x)).flatten(2) for x in (doubt, channel))
+    return squared_norm(noise.whitened(residual)) + torch.einsum("bei,bei->be", doubt, channel)
+
+
+def _directions(
+    covariance: Tensor, samples: Tensor, antennas: Tensor, least: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """The floor of a sample `covariance`, the matrix that brings all directions down to it, and if any do."""
     values, vectors = torch.linalg.eigh(covariance.to(torch.complex128))
     size = values.shape[1]
     rank = torch.arange(1, size + 1, device=values.device) - (size - antennas[:, None])  # dead antennas first
-    means = values.clamp_min(1e-30).cumsum(1) / rank.clamp_min(1)
+    means = (values.cumsum(1) / rank.clamp_min(1)).maximum(least[:, None])
     edge = EDGE_MARGIN * (1 + (antennas / samples.clamp_min(1)).sqrt()).square()
     white = (values <= edge[:, None] * means) * torch.arange(size, device=values.device)
     last = white.amax(1, keepdim=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_vb.inference.streams.cover_codes import check_distinct
 from unfolded_vb.inference.streams.detector import EP_DAMPING
 from unfolded_vb.inference.streams.model import Channels, Mixture, Symbols
-from unfolded_vb.inference.streams.noise import Noise, update_noise
+from unfolded_vb.inference.streams.noise import Noise, noise_of_pilots
 from unfolded_vb.inference.streams.report import report
 from unfolded_vb.inference.streams.sites import Sites, cavity, measure, news
 from unfolded_vb.inference.streams.symbols import update_symbols_and_noise
@@ -42,14 +42,14 @@ class StreamReceiver:
         mixture, streams = Mixture.of(frames), range(len(frames.transmitter))
         if start is None:
             # Layers may have their pilots on different combs, so at first each is fitted by itself.
-            alone, channels, noise = [[s] for s in streams], Channels.unknown(mixture), Noise.white(mixture)
+            alone, channels, noise = [[s] for s in streams], Channels.guessed(mixture), Noise.white(mixture)
             sites = measure(mixture, channels, Symbols.undetected(mixture, channels), noise, alone, False)
             estimates = fit_views(self.fit, frames, mixture, sites, alone, None)
             channels = _cavity(estimates, mixture, sites)
         else:
             estimates = [start.stream(s) for s in streams]
             channels = fitted_channels(estimates, mixture)
-        noise = _noise_of_pilots(mixture, channels)
+        noise = noise_of_pilots(mixture, channels)
         symbols, noise = update_symbols_and_noise(mixture, channels, noise, self.damping)
         sites = measure(mixture, channels, symbols, noise, _transmitters(frames), self.use_data)
         return self._rounds(frames, mixture, estimates, sites, noise, MAX_ROUNDS)
@@ -72,7 +72,7 @@ class StreamReceiver:
         going = (news(new, sites, channels, noise, mixture) > SETTLED) & (left > 1)
         done, rest, results = (~going).nonzero()[:, 0], going.nonzero()[:, 0], []
         if len(done):
-            state = (x[done] for x in (mixture, channels, symbols, noise))
+            state = (x[done] for x in (mixture, sites, channels, symbols, noise))
             results.append(report(frames[done], [x[done] for x in estimates], *state))
         if len(rest):
             onward = [x[rest] for x in estimates]
@@ -90,12 +90,3 @@ def _transmitters(frames: Frames) -> list[list[int]]:
 def _cavity(estimates: Sequence[Estimate], mixture: Mixture, sites: Sites) -> Channels:
     noise = torch.stack([x.noise_variance for x in estimates], 1) / mixture.unit.square()[:, None]
     return cavity(mixture, fitted_channels(estimates, mixture), sites, noise.to(mixture.power.dtype))
-
-
-def _noise_of_pilots(mixture: Mixture, channels: Channels) -> Noise:
-    """From the elements that hold pilots and no data, if there are any."""
-    noise, at = Noise.white(mixture), mixture.layout.used & ~mixture.layout.is_data.any(1)
-    symbols = Symbols.undetected(mixture, channels)
-    for _ in range(3 if at.any() else 0):
-        noise = update_noise(noise, mixture, channels, symbols, at)
-    return noise

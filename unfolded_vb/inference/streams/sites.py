@@ -29,6 +29,10 @@ class Sites(Batched):
 
     amplitude: Tensor  # [frame, element, stream], real
     value: Tensor  # [frame, element, stream, antenna]
+    # [frame, stream]: the factors by which a fit's variances fall short, since one amplitude serves all
+    # directions: over all of them, and for a change along the channel, which another symbol can mimic.
+    shortfall: Tensor
+    shortfall_along: Tensor
 
 
 def measure(
@@ -40,18 +44,22 @@ def measure(
     use_data: bool,
 ) -> Sites:
     """The streams of each of the `groups` get one amplitude, so that they can be fitted as one array."""
-    layout, antennas = mixture.layout, mixture.live.sum(1)[:, None, None]
-    slope = symbols.mean.conj()[..., None] * symbols.residual[:, :, None] - symbols.doubt
+    layout, antennas = mixture.layout, mixture.live.sum(1, keepdim=True)
+    slope = (symbols.mean.conj()[..., None] * symbols.residual[:, :, None]).sub_(symbols.doubt)
     errors = mixture.power * channels.variance
     level = (noise.level + errors.sum(2))[..., None]
-    curvature = abs2(symbols.mean) + squared_norm(noise.whitened(symbols.doubt)) / (antennas * level)
+    full = abs2(symbols.mean) + squared_norm(noise.whitened(symbols.doubt)) / (antennas[..., None] * level)
     with torch.no_grad():
-        # The Fisher information is the variance of the slope.
-        seen = (squared_norm(noise.whitened(slope)) / (antennas * level) * layout.is_data).sum(
-            1, keepdim=True
+        # The Fisher information is the variance of the slope: these are its shares of the full curvature.
+        white, channel = noise.whitened(slope), noise.whitened(channels.mean)
+        along = abs2(torch.linalg.vecdot(channel, white)) / squared_norm(channel).clamp_min(LEAST_WEIGHT)
+        total = (full * layout.is_data).sum(1).clamp_min(LEAST_WEIGHT)
+        share, along = (
+            ((x / level * layout.is_data).sum(1) / total).clamp_max(1)
+            for x in (squared_norm(white) / antennas[..., None], along)
         )
-        share = seen / (curvature * layout.is_data).sum(1, keepdim=True).clamp_min(LEAST_WEIGHT)
-    curvature = curvature * torch.where(layout.is_data, share.clamp(LEAST_SHARE, 1), 1)
+        taken = share.maximum(torch.where(antennas > 1, LEAST_SHARE, 0.1))
+    curvature = full * torch.where(layout.is_data, taken[:, None], 1)
 
     # Neither a stream's own error, as far as this measures it, nor a pilot's that cancels is noise to it.
     others = 1 - torch.eye(errors.shape[2], dtype=errors.dtype, device=errors.device)
@@ -70,7 +78,14 @@ def measure(
     weight = weight @ together
     inverse = weight.clamp_min(LEAST_WEIGHT).rsqrt() * (weight > LEAST_WEIGHT)
     amplitude = weight * inverse
-    return Sites(amplitude, amplitude[..., None] * channels.mean + inverse[..., None] * slope)
+    value = (slope * inverse[..., None]).addcmul_(channels.mean, amplitude[..., None])
+
+    known, unknown = ((full * trust * at).sum(1).detach() for at in (layout.is_pilot, layout.is_data))
+    claimed, mean, along = ((known + x * unknown).clamp_min(LEAST_WEIGHT) for x in (taken, share, along))
+    across = ((antennas * mean - along) / (antennas - 1).clamp_min(1)).maximum(mean)
+    # Where more curvature is taken than there is, the fit also sees less noise than there is.
+    along, across = (claimed / mean * claimed / x for x in (along.minimum(mean), across))
+    return Sites(amplitude, value, (along + (antennas - 1) * across) / antennas, along)
 
 
 def cavity(mixture: Mixture, fitted: Channels, sites: Sites, noise: Tensor) -> Channels:
@@ -79,17 +94,19 @@ def cavity(mixture: Mixture, fitted: Channels, sites: Sites, noise: Tensor) -> C
     leverage = gain * sites.amplitude.detach()
     left = 1 - leverage.clamp_max(MOST_LEVERAGE)
     gain = gain / (leverage / MOST_LEVERAGE).clamp_min(1) / left
-    shift = gain[..., None] * (sites.value - sites.amplitude[..., None] * fitted.mean)
+    shift = gain[..., None] * sites.value.addcmul(sites.amplitude[..., None], fitted.mean, value=-1)
     if mixture.layout.cancels.any():
         home = mixture.layout.home.expand_as(left)
         shift, left = shift.gather(1, home[..., None].expand_as(shift)), left.gather(1, home)
-    return Channels(fitted.mean - shift, fitted.variance / left)
+    return Channels(fitted.mean - shift, fitted.variance * sites.shortfall[:, None] / left)
 
 
 @torch.no_grad()
 def news(new: Sites, old: Sites, fitted: Channels, noise: Noise, mixture: Mixture) -> Tensor:
     """[frame]: by what share of the noise the sites have changed, for the stream where that is most."""
-    slopes = [x.amplitude[..., None] * (x.value - x.amplitude[..., None] * fitted.mean) for x in (new, old)]
-    change = squared_norm(noise.whitened(slopes[0] - slopes[1])).sum(1)
+    change = new.value * new.amplitude[..., None]
+    change.addcmul_(old.value, old.amplitude[..., None], value=-1)
+    change.addcmul_(fitted.mean, (old.amplitude.square() - new.amplitude.square())[..., None])
+    change = squared_norm(noise.whitened(change)).sum(1)
     scale = new.amplitude.square().sum(1) * (noise.floor * mixture.live.sum(1))[:, None]
     return (change / scale.clamp_min(1e-30)).amax(1)
