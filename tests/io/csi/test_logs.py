@@ -225,7 +225,9 @@ def test_an_intel_packet_has_the_power_of_its_rssi_and_no_slips_or_leaks(read):
     rng, records = np.random.default_rng(0), []
     for index, time in enumerate(TIMES):
         csi = two_streams(GROUPED)
-        csi[..., 0] += 0.1j * (-1) ** index * csi[..., 1] * np.exp(0.25j * np.pi * GROUPED)[:, None]
+        csi += (
+            0.1j * (-1) ** index * csi[..., ::-1] * np.exp(0.25j * np.pi * GROUPED[:, None, None] * [1, -1])
+        )
         slips = 1j ** (rng.integers(0, 4, 3) * (index > 0))
         records.append(intel(rng.uniform(50, 75) * csi * slips[:, None], time, agc=30 + index))
     (frames,), _ = read(b"".join(records), "intel5300")

@@ -42,14 +42,14 @@ def without_other_streams(csi: np.ndarray, tones: np.ndarray) -> np.ndarray:
     second in the first, 400 ns early and different in each packet, which would pass for motion.
     """
     first = csi[..., 0]
-    if csi.shape[3] != 2 or len(csi) < 2:
+    if csi.shape[3] != 2:
         return first
-    product = _unit(first * csi[..., 1].conj())
-    if np.median(abs((product[1:] * product[:-1].conj()).sum(1))) < ALIKE:
-        return first
-    leak = csi[..., 1] * np.exp(1j * CYCLIC_SHIFT * tones)[:, None]
-    share = (first * leak.conj()).sum((1, 2)) / (abs(leak) ** 2).sum((1, 2)).clip(1e-60)
-    return first - (share - share.mean())[:, None, None] * leak
+    second = csi[..., 1] * np.exp(1j * CYCLIC_SHIFT * tones)[:, None]
+    one, other = first + second, first - second  # what the two symbols measured
+    product = _unit((one * other.conj()).reshape(len(csi), -1, 1))
+    likeness = (product * _unit(product.mean(0)).conj()).sum(1, keepdims=True)
+    half = np.exp(0.5j * np.angle(likeness) * (abs(likeness) > ALIKE))
+    return (one / half + other * half) / 2
 
 
 def without_gain_steps(csi: np.ndarray) -> np.ndarray:

@@ -154,8 +154,8 @@ class _Log:
         usual = float(np.median(steps[running])) / 1e6 if running.any() else 1e-3
         if not running.all():
             self.recording.doubt(
-                f"the clock stands still or goes back after {(~running).sum()} of {len(clock)} packets. A new "
-                "frame starts there, and `frame_times` goes on as if no time were lost"
+                f"the clock stands still or goes back after {(~running).sum()} of {len(clock)} packets. "
+                "A new frame starts there, and `frame_times` goes on as if no time were lost"
             )
         seconds = np.where(running, steps / 1e6, usual)
         # A pause as long as a frame would give each Doppler shift grating lobes.
