@@ -17,6 +17,8 @@ STRONG = 0.1
 DOMINANCE, MIN_SHARE = 2.0, 1 / 3
 # Two values differ when they are this many standard deviations apart: once in 2,000 by chance.
 SIGNIFICANT = 3.5
+# A transmitter that stands still has a static direct path, so that path's cluster counts for this much more.
+DIRECT_VOTE = 1.5
 
 
 def direct_path(paths: FittedPaths, resolution: float) -> tuple[Tensor, Tensor]:
@@ -42,12 +44,17 @@ def direct_path(paths: FittedPaths, resolution: float) -> tuple[Tensor, Tensor]:
     return anchor[:, 0], doubtful[:, 0]
 
 
-def static_cluster(paths: FittedPaths, anchor: Tensor, beamwidth: float) -> tuple[Tensor, Tensor]:
+def static_cluster(
+    paths: FittedPaths, anchor: Tensor, beamwidth: float, resolution: float
+) -> tuple[Tensor, Tensor]:
     """Weights [frame, path] whose mean of the Doppler shifts is the CFO, and whether it is doubtful.
 
-    The cluster is the largest set of paths that agree with one of them, and the direct path's wins a tie.
-    Its members count by precision. With no two paths in agreement, the direct path stands alone.
-    `beamwidth` is the step of ω that makes another bearing.
+    Of the sets of paths that agree with one of them, the cluster is that whose scatterers have the highest
+    sum of amplitudes. A count of paths would let a target win that the fit has split into many weak ones, and
+    a sum of powers one strong target against many witnesses. The members then count by precision. With no two
+    paths in agreement, the direct path stands alone.
+
+    `beamwidth` is the step of ω that makes another bearing, and `resolution` that of θ for another delay.
     """
     phi, variance = paths.frequency[..., DOPPLER], paths.variance[..., DOPPLER]
     precision = paths.active / variance.clamp_min(1e-100)
@@ -57,8 +64,13 @@ def static_cluster(paths: FittedPaths, anchor: Tensor, beamwidth: float) -> tupl
     # An uncertain path agrees with everything, so it may only gather paths that are no more precise.
     member = agree & (precision[:, None, :] <= precision[:, :, None]) & paths.active[:, None, :]
     # A vote is worth less from a path that would also agree with rival clusters.
-    votes = (member / member.sum(1, keepdim=True).clamp_min(1).sqrt()).sum(2)
-    score = (votes + 0.5 * (member & is_anchor[:, None]).any(2)) * paths.active
+    power = abs2(paths.gain)
+    claimed = member * power[:, None] / member.sum(1, keepdim=True).clamp_min(1)
+    # Paths that the frame cannot resolve are one scatterer, whose amplitude is the root of their power.
+    apart = wrap(paths.frequency[:, None] - paths.frequency[:, :, None]).abs()
+    together = (apart[..., DELAY] < resolution) & (apart[..., HORIZONTAL:].norm(dim=-1) <= beamwidth)
+    votes = (claimed / (claimed @ together.double()).clamp_min(1e-300).sqrt()).sum(2)
+    score = votes * torch.where((member & is_anchor[:, None]).any(2), DIRECT_VOTE, 1) * paths.active
     frame, seed = torch.arange(len(phi), device=phi.device), score.argmax(1)
     cluster = member[frame, seed]
     size = cluster.sum(1)
@@ -67,7 +79,7 @@ def static_cluster(paths: FittedPaths, anchor: Tensor, beamwidth: float) -> tupl
     # Echoes off the ground leave a moving transmitter in the direct path's direction and share its Doppler
     # shift, and faint paths agree with anything. So a cluster needs a witness from another bearing.
     bearing = wrap(paths.frequency[..., HORIZONTAL] - paths.frequency[frame, seed, HORIZONTAL, None]).abs()
-    power, unanimous = abs2(paths.gain), (cluster == paths.active).all(1, keepdim=True)
+    unanimous = (cluster == paths.active).all(1, keepdim=True)
     credible = unanimous | (power >= STRONG**2 * power.amax(1, keepdim=True))
     alone = ~(cluster & credible & (bearing >= beamwidth)).any(1)
     doubtful = (size < 2) | (2 * size < paths.active.sum(1)) | alone

@@ -150,7 +150,7 @@ def path_table(frames: Frames, paths: FittedPaths, fitted_to: Tensor) -> dict[st
     bearing = (
         BEARING * (1 if array.shape else float(array.per_cosine[0]) / math.pi) * bool(array.spread[0] > 0)
     )
-    cluster, cfo_doubtful = static_cluster(still, anchor, bearing)
+    cluster, cfo_doubtful = static_cluster(still, anchor, bearing, resolution)
     frequency = _split(still, DOPPLER, cluster, per_hertz, shown[:, DOPPLER])
     moving = paths.active & (frequency.relative.abs() > SIGNIFICANT * frequency.relative_std)
     doppler = frequency.relative + static
