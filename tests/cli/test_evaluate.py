@@ -63,6 +63,33 @@ def test_a_users_file_plugs_in_and_the_written_settings_repeat_the_run(tmp_path,
     assert printed[1:3] == [["modulation", "qpsk", "16qam"], ["mine.py:nothing", "0.0", "0.0"]]
 
 
+def test_abstentions_are_counted_and_shown_for_all_streams_and_for_each(tmp_path, monkeypatch, capsys):
+    figures = {}
+    monkeypatch.setattr(
+        "unfolded_vb.plots.curves.save_figure", lambda figure, stem: figures.update({stem.name: figure})
+    )
+    (tmp_path / "shy.py").write_text(
+        "def shy(frames):\n    return {'cfo': [[0.0, float('nan')]] * len(frames)}"
+    )
+    flags = [
+        f"--method={tmp_path}/shy.py:shy",
+        f"--out={tmp_path}",
+        "--snr=0",
+        "--set",
+        "num_streams=2",
+        "cdm_size=2",
+    ]
+    assert main(["evaluate", *flags, *SMALL.split()]) == 0
+    lines = {
+        x["metric"]: (x["terms"], x["abstained"])
+        for x in table(tmp_path / "results.csv")
+        if "shy" in x["method"]
+    }
+    assert lines == {"cfo_mse": ("2", "2"), "cfo_mse_stream0": ("2", "0")}
+    assert "50% of cfo_mse" in capsys.readouterr().err
+    assert "50% unanswered" in figures["cfo_mse"].axes[0].get_legend().get_texts()[0].get_text()
+
+
 def test_a_file_of_another_layout_is_scored_and_paths_start_at_the_yaml_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("unfolded_vb.evaluation.sweep.draw_curves", lambda *_: None)

@@ -22,6 +22,11 @@ SMALL = Scenario(
     max_doppler=50e3,
     timing_offset=(0, 200e-9),  # the pilots tell it within ±250 ns
 )
+RING = {
+    "antenna_positions": [(0.01 * math.cos(i), 0.01 * math.sin(i), 0.3) for i in range(6)],
+    "max_azimuth": 3,
+}
+SOLID = {"antenna_positions": [(0.01 * math.cos(i), 0.01 * math.sin(i), 0.004 * i) for i in range(6)]}
 
 
 def autograd_bounds(frames, truth, known):
@@ -29,13 +34,12 @@ def autograd_bounds(frames, truth, known):
     geometry = frames.geometry
     n = torch.arange(geometry.num_subcarriers).double()[:, None, None, None]
     t = torch.tensor(geometry.symbol_times, dtype=torch.float64)[:, None, None]
-    antenna = torch.arange(geometry.num_antennas)[:, None]
-    column, row = antenna % geometry.array_shape[0], antenna // geometry.array_shape[0]
+    x, y, z = geometry.positions().T[..., None] / geometry.wavelength
 
     def channel(parameters):
         real, imag, azimuth, elevation, nanoseconds, kilohertz = parameters
         cycles = -n * geometry.subcarrier_spacing * nanoseconds * 1e-9 + t * kilohertz * 1e3
-        cycles = cycles + (column * elevation.cos() * azimuth.sin() + row * elevation.sin()) / 2
+        cycles = cycles + elevation.cos() * (x * azimuth.cos() + y * azimuth.sin()) + z * elevation.sin()
         return torch.view_as_real((torch.complex(real, imag) * torch.exp(2j * math.pi * cycles)).sum(-1))
 
     totals = [(truth.delay + truth.timing_offset) * 1e9, (truth.doppler + truth.cfo) / 1e3]
@@ -65,13 +69,14 @@ def autograd_bounds(frames, truth, known):
     return {name: ((x @ covariance) * x).sum().item() / len(x) for name, x in slopes.items()}
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize(("modulation", "tolerance"), [("qpsk", 1e-6), ("64qam", 0.02)])
-def test_both_bounds_match_an_autograd_fisher_matrix(seed, modulation, tolerance):
-    frames, truth = simulate(replace(SMALL, modulation=modulation), seed=seed, dtype=torch.complex128)
+@pytest.mark.parametrize(
+    "change", [{}, {"modulation": "64qam"}, RING, SOLID], ids=["panel", "qam", "ring", "solid"]
+)
+def test_both_bounds_match_an_autograd_fisher_matrix(change):
+    frames, truth = simulate(replace(SMALL, **change), seed=len(change), dtype=torch.complex128)
     for bound, known in ((known_data_bound, truth.symbols), (pilot_only_bound, frames.pilots)):
         means = {name: tally.mean for name, tally in bound(frames, truth).items()}
-        assert means == pytest.approx(autograd_bounds(frames, truth, known), rel=tolerance, abs=0)
+        assert means == pytest.approx(autograd_bounds(frames, truth, known), rel=1e-6, abs=0)
 
 
 def test_the_channel_bound_is_three_complex_parameters_a_path_and_12_db_higher_from_pilots():
@@ -79,6 +84,30 @@ def test_the_channel_bound_is_three_complex_parameters_a_path_and_12_db_higher_f
     known = known_data_bound(frames, truth)["channel_nmse"].mean
     assert known == pytest.approx(3 * 6 / truth.channel.abs().square().sum().item(), rel=1e-4)
     assert pilot_only_bound(frames, truth)["channel_nmse"].mean == pytest.approx(16 * known, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("change", "unknowns"),
+    [
+        ({"antenna_polarisation": (-0.8, 0.8)}, 4 + 2 * 2),
+        ({"unknown_array": True}, 2 + 2 * 6),
+        ({"num_streams": 2}, 6),
+        ({"num_streams": 2, "transmitter": (0, 0)}, 4 / 2 + 2),
+    ],
+    ids=["polarised", "unknown", "two users", "two layers"],
+)
+def test_the_channel_bound_counts_the_real_unknowns_of_a_path(change, unknowns):
+    frames, truth = simulate(replace(SMALL, num_subcarriers=256, pilot_spacing=64, **change))
+    energy = truth.channel.abs().square().sum() / (frames.num_streams or 1)
+    expected = 3 * unknowns / 2 * truth.noise_variance / energy
+    assert known_data_bound(frames, truth)["channel_nmse"].mean == pytest.approx(float(expected), rel=0.03)
+
+
+def test_the_perfect_channel_separates_streams_that_a_matched_filter_could_not():
+    scenario = replace(SMALL, num_streams=2, modulation="pi/2-bpsk,64qam", pilot_spacing=4, snr_db=40)
+    rates = perfect_channel(*simulate(scenario))
+    assert rates["ser"].count == 2 * rates["ser_stream1"].count > 0
+    assert rates["ser"].mean == rates["ber"].mean == 0
 
 
 def test_maximum_likelihood_attains_every_pilot_only_bound():
@@ -102,6 +131,7 @@ def test_the_perfect_channel_has_the_error_rates_of_qpsk_after_combining():
     [
         ({"direct_path": False}, {"timing_offset_mse", "delay_mse", "position_mse"}),
         ({"array_shape": (6, 1)}, {"elevation_mse", "position_mse"}),
+        ({"unknown_array": True}, {"azimuth_mse", "elevation_mse", "position_mse"}),
         ({"pilot_symbols": (1,)}, {"cfo_mse", "velocity_mse"}),
         ({"num_paths": 1}, {"delay_mse", "position_mse"}),
     ],

@@ -52,8 +52,9 @@ def test_the_truth_in_any_order_has_no_error_until_the_offsets_are_ignored(simul
     shift = (truth.cfo * SMALL.geometry.wavelength).square().mean().item()
     assert errors.pop("uncompensated_velocity_mse") == pytest.approx(shift)
     assert errors.pop("uncompensated_position_mse") > 1
+    assert max(errors.pop("azimuth_mse"), errors.pop("elevation_mse")) < 1e-28  # rounding
     assert errors == dict.fromkeys(errors, 0)
-    assert len(errors) == 14
+    assert len(errors) == 12
 
 
 def test_a_dropped_path_is_a_miss_and_a_distant_one_is_also_false(simulated):
@@ -88,8 +89,52 @@ def test_a_horizontal_line_is_scored_on_the_angle_from_broadside():
     broadside = (truth.azimuth.sin() * truth.elevation.cos()).asin()
     fields = perfect(truth) | {"azimuth": broadside, "elevation": broadside * torch.nan}
     errors = score(fields, truth, frames)
-    assert (errors["missed_paths"].mean, errors["azimuth_mse"].mean) == (0, 0)
+    assert (errors["missed_paths"].mean, errors["azimuth_mse"].mean) == pytest.approx((0, 0), abs=1e-28)
     assert errors["elevation_mse"].count == 0
+
+
+def test_a_ring_is_scored_all_round_and_as_if_every_path_came_from_above():
+    ring = [(0.02 * math.cos(i * math.pi / 6), 0.02 * math.sin(i * math.pi / 6), 0) for i in range(12)]
+    frames, truth = simulate(replace(SMALL, antenna_positions=ring, max_azimuth=math.pi), 4)
+    assert truth.elevation.min() < -0.3
+    assert truth.azimuth.abs().max() > 2
+    fields = perfect(truth) | {"azimuth": truth.azimuth % (2 * math.pi), "elevation": truth.elevation.abs()}
+    errors = means(fields, (frames, truth))
+    assert [errors[x] for x in ("missed_paths", "azimuth_mse", "elevation_mse")] == pytest.approx([0] * 3)
+    fields["azimuth"] = fields["azimuth"] + math.pi
+    assert means(fields, (frames, truth))["missed_paths"] == 4
+
+
+def test_an_unknown_array_is_matched_on_delay_and_doppler():
+    frames, truth = simulate(replace(SMALL, unknown_array=True))
+    fields = perfect(truth, (3, 1, 0, 2)) | dict.fromkeys(("azimuth", "elevation"), truth.delay * torch.nan)
+    errors = means(fields, (frames, truth))
+    assert (errors["missed_paths"], errors["delay_mse"], errors["gain_mse"]) == (0, 0, 0)
+
+
+def test_streams_are_scored_apart_and_together_each_on_its_own_bits():
+    frames, truth = simulate(replace(SMALL, num_streams=2, modulation="qpsk,16qam"))
+    fields = truth.as_dict() | {"llr": 2.0 * truth.bits - 1, "channel": truth.channel.clone()}
+    fields["llr"][:, 0] *= -1
+    fields["channel"][:, 1] = 0
+    errors = means(fields, (frames, truth))
+    assert [errors[f"ber{x}"] for x in ("", "_stream0", "_stream1")] == [1 / 3, 1, 0]
+    assert [errors[f"channel_nmse{x}"] for x in ("", "_stream0", "_stream1")] == [0.5, 0, 1]
+    assert errors["missed_paths"] == errors["delay_mse_stream1"] == 0
+
+
+def test_nan_is_an_abstention_and_an_overflow_an_infinite_error(simulated):
+    frames, truth = simulated
+    fields = perfect(truth) | {"cfo": torch.tensor([0, torch.nan]), "channel": 1e30 * truth.channel}
+    fields["azimuth"][0, :3] = torch.nan
+    tallies = score(fields, truth, frames)
+    assert tallies["cfo_mse"].abstained.tolist() == [0, 1]
+    assert (tallies["azimuth_mse"].count.tolist(), tallies["azimuth_mse"].abstained.tolist()) == (
+        [1, 4],
+        [3, 0],
+    )
+    assert not tallies["delay_mse"].abstained.any()
+    assert tallies["channel_nmse"].mean == math.inf
 
 
 def test_error_rates_count_only_the_data(simulated):

@@ -164,7 +164,7 @@ def _value(text: str) -> Any:
 
 def _abstentions(rows: Sequence["Row"]) -> list[str]:
     """For each method that left terms unanswered, the metrics that this flatters."""
-    from unfolded_vb.evaluation.summary import PER_STREAM
+    from unfolded_vb.evaluation.metrics import PER_STREAM
 
     shares: dict[str, dict[str, float]] = {}
     for row in rows:

@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from unfolded_vb.ofdm.geometry import Geometry
+from unfolded_vb.ofdm.geometry import HORIZONTAL, Geometry
 from unfolded_vb.ofdm.tensors import wrap
 
 # An estimate more than this many resolution cells from a path, over all four axes, is not of that path.
@@ -40,10 +40,12 @@ def match_paths(estimate: PathTable, truth: PathTable, geometry: Geometry) -> Te
     The relative error in amplitude adds to the cost, so that a faint spare path does not displace the real
     estimate. An axis on which either side has NaN is left out.
     """
+    array = geometry.manifold()
     extent = (geometry.num_subcarriers, geometry.symbol_times[-1] / geometry.symbol_duration + 1)
-    samples = torch.tensor([*extent, *geometry.panel], dtype=torch.float64)
+    samples = array.cell.new_tensor(extent)
+    spanned = torch.cat([samples > 1, array.spanned(torch.ones(1, geometry.num_antennas))[0]])
     gap = wrap(_phase_steps(truth, geometry)[:, :, None] - _phase_steps(estimate, geometry)[:, None])
-    distance = (gap * samples * (samples > 1) / (2 * math.pi)).square().nansum(-1)
+    distance = (gap * spanned / torch.cat([2 * math.pi / samples, array.cell])).square().nansum(-1)
     true, found = truth.gain.detach().cpu().abs()[:, :, None], estimate.gain.detach().cpu().abs()[:, None]
     mismatch = ((true - found) / torch.maximum(true, found).clamp_min(1e-30)).square()
     return assign(torch.where(distance <= GATE**2, distance + mismatch, torch.nan)).to(truth.gain.device)
@@ -75,8 +77,9 @@ def matched(values: Tensor, index: Tensor) -> Tensor:
 def _phase_steps(table: PathTable, geometry: Geometry) -> Tensor:
     delay = table.delay + table.timing_offset.nan_to_num()[:, None]
     doppler = table.doppler + table.cfo.nan_to_num()[:, None]
-    # A horizontal linear array reports no elevation, and its azimuth is the angle from broadside.
-    steps = geometry.frequency(delay, doppler, table.azimuth, table.elevation.nan_to_num())
-    steps = steps.detach().cpu().double()
-    steps[..., -1] += 0 * table.elevation.detach().cpu()
+    # A level line reports no elevation, and an upright one no azimuth. Any other array needs both.
+    angles = torch.stack([table.azimuth, table.elevation], -1).detach().cpu().double()
+    on_grid = (x.detach().cpu().double() for x in (delay, doppler))
+    steps, array = geometry.frequency(*on_grid, *angles.nan_to_num().unbind(-1)), geometry.manifold()
+    steps[..., HORIZONTAL:].masked_fill_(~array.names_angles(angles.isfinite()), torch.nan)
     return steps

@@ -1,6 +1,6 @@
 """Errors of an estimate against the truth, frame by frame."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -13,7 +13,8 @@ from unfolded_vb.evaluation.matching import match_paths, matched
 from unfolded_vb.ofdm.checks import as_tensor
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import Geometry
-from unfolded_vb.ofdm.tensors import abs2, squared_norm
+from unfolded_vb.ofdm.manifold import direction
+from unfolded_vb.ofdm.tensors import Batched, abs2, squared_norm, wrap
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.sensing.localisation import locate
 from unfolded_vb.simulation.truth import Truth
@@ -37,23 +38,31 @@ UNITS = {
     "unlocated_paths": "1/frame",
     "cpu_time": "s/frame",
 }
+PER_STREAM = "_stream"
 _PATH_FIELDS = ("gain", "azimuth", "elevation", "delay", "doppler")
 _OFFSET_FIELDS = ("timing_offset", "cfo")
 _GRID_FIELDS = ("channel", "symbols", "llr")
 
 
 @dataclass(frozen=True)
-class Tally:
+class Tally(Batched):
     """A metric's sum in each frame [frame], and the number of terms in it. Its mean is Σ total / Σ count."""
 
     total: Tensor
     count: Tensor
+    abstained: Tensor  # terms that the truth has, and for which the estimate is NaN
 
     @classmethod
-    def of(cls, terms: Tensor) -> "Tally":
-        """The tally of `terms` [frame, ...], in which NaN marks what does not count."""
+    def of(cls, terms: Tensor, due: Tensor | None = None) -> "Tally":
+        """The tally of `terms` [frame, ...]. NaN does not count; where a term is `due`, it abstains."""
         terms = terms.reshape(len(terms), -1).double()
-        return cls(terms.nansum(1), (~terms.isnan()).sum(1))
+        left_out = terms.isnan() & (False if due is None else due.reshape(terms.shape))
+        return cls(terms.nansum(1), (~terms.isnan()).sum(1), left_out.sum(1))
+
+    @classmethod
+    def events(cls, happened: Tensor, among: Tensor) -> "Tally":
+        count = among.expand_as(happened).flatten(1).sum(1)
+        return cls((happened & among).flatten(1).sum(1).double(), count, torch.zeros_like(count))
 
     @property
     def mean(self) -> float:
@@ -74,28 +83,55 @@ def score(estimate: Estimate | Mapping[str, Any], truth: Truth, frames: Frames) 
     """Every metric of `UNITS` that the estimate's fields allow, but for the time.
 
     `estimate` may be a mapping that holds only some fields of an Estimate, as tensors or arrays.
+    Frames with several streams get each metric for all together, and for each as in `ser_stream0`.
 
     Raises:
         InputError: a field has the wrong shape, or the channel, symbols or LLRs are not finite.
     """
     fields = checked_fields(estimate, truth, frames)
-    data = frames.data_mask
+    return over_streams(
+        [_score(*one_stream(fields, truth, frames, s)) for s in range(frames.num_streams or 1)]
+    )
+
+
+def one_stream(
+    fields: Mapping[str, Tensor], truth: Truth, frames: Frames, index: int
+) -> tuple[dict[str, Tensor], Truth, Frames]:
+    """That stream's part of all three, without a stream axis."""
+    own = {key: x[:, index] if frames.num_streams else x for key, x in fields.items()}
+    return own, truth.stream(index), frames.stream(index)
+
+
+def over_streams(streams: Sequence[dict[str, Tally]]) -> dict[str, Tally]:
+    """The tallies of all `streams` together and, if they are several, of each."""
     tallies = {}
-    if "symbols" in fields and frames.constellation is not None:
-        points = frames.constellation.points
+    for name in dict.fromkeys(name for own in streams for name in own):
+        first, *rest = (own[name] for own in streams if name in own)
+        tallies[name] = first.map(lambda *values: torch.stack(values).sum(0), *rest)
+    for index, own in enumerate(streams if len(streams) > 1 else ()):
+        tallies |= {f"{name}{PER_STREAM}{index}": tally for name, tally in own.items()}
+    return tallies
+
+
+def _score(fields: Mapping[str, Tensor], truth: Truth, frames: Frames) -> dict[str, Tally]:
+    data, constellation = frames.data_mask, frames.constellation
+    tallies = {}
+    if "symbols" in fields and constellation is not None:
         # A symbol is right if it is nearer the true one than half the least distance between points.
-        radius = torch.pdist(torch.view_as_real(points)).min() / 2
-        wrong = abs2(fields["symbols"] - truth.symbols) >= radius**2
-        tallies["ser"] = Tally((wrong & data).sum((1, 2)).double(), data.sum((1, 2)))
-    if "llr" in fields:
-        wrong = ((fields["llr"] > 0) != truth.bits.bool()) & data[..., None]
-        tallies["ber"] = Tally(wrong.sum((1, 2, 3)).double(), data.sum((1, 2)) * wrong.shape[-1])
+        radius = torch.pdist(torch.view_as_real(constellation.points)).min() / 2
+        tallies["ser"] = Tally.events(abs2(fields["symbols"] - truth.symbols) >= radius**2, data)
+    if "llr" in fields and constellation is not None:
+        wrong = (fields["llr"] > 0) != truth.bits.bool()
+        tallies["ber"] = Tally.events(wrong[..., : constellation.bits_per_symbol], data[..., None])
     if "channel" in fields:
-        nmse = channel_nmse(fields["channel"], truth.channel, frames.used)
-        tallies["channel_nmse"] = Tally.of(torch.where(nmse.isfinite(), nmse, torch.nan))
+        # An error may overflow, and then counts as infinite. Only a channel of zeros has no relative error.
+        nmse = channel_nmse(fields["channel"], truth.channel, frames.used).nan_to_num(torch.inf, torch.inf)
+        heard = ((truth.channel != 0).any(3) & frames.used).flatten(1).any(1)
+        tallies["channel_nmse"] = Tally.of(torch.where(heard, nmse, torch.nan))
     for name in _OFFSET_FIELDS:
         if name in fields:
-            tallies[f"{name}_mse"] = Tally.of((fields[name] - getattr(truth, name)).square())
+            true = getattr(truth, name)
+            tallies[f"{name}_mse"] = Tally.of((fields[name] - true).square(), true.isfinite())
     if "gain" in fields:
         tallies |= _path_tallies(fields, truth, frames)
     return tallies
@@ -124,34 +160,49 @@ def aligned_paths(fields: Mapping[str, Tensor], truth: Truth, frames: Frames) ->
     return paths
 
 
-def _visible_azimuth(truth: Truth, geometry: Geometry) -> Tensor:
-    """The true azimuth as the array reports it: a horizontal line sees only the angle from broadside."""
-    if geometry.panel[1] > 1:
-        return truth.azimuth
-    return (truth.azimuth.sin() * truth.elevation.nan_to_num().cos()).asin()
+def _visible_angles(truth: Truth, geometry: Geometry) -> tuple[Tensor, Tensor]:
+    """The true azimuth and elevation as the array reports them.
+
+    A flat array takes every direction to lie on its front, and a line sees only the angle from broadside.
+    """
+    array = geometry.manifold(truth.gain.device)
+    if not array.flat:
+        return truth.azimuth, truth.elevation
+    towards = direction(truth.azimuth.nan_to_num(), truth.elevation.nan_to_num())
+    cosines = towards @ array.basis[:2].T * (array.indices.std(1, correction=0) > 0)
+    ahead = (1 - cosines.square().sum(-1, keepdim=True)).clamp_min(0).sqrt()
+    x, y, z = (torch.cat([cosines, ahead], -1) @ array.basis).unbind(-1)
+    return y.atan2(x) + 0 * truth.azimuth, z.clamp(-1, 1).asin() + 0 * truth.elevation
 
 
 def _path_tallies(fields: Mapping[str, Tensor], truth: Truth, frames: Frames) -> dict[str, Tally]:
     paths = aligned_paths(fields, truth, frames)
-    found = paths["gain"].isfinite()
+    found, (azimuth, elevation) = paths["gain"].isfinite(), _visible_angles(truth, frames.geometry)
     # The direct path's delay and position are given by the convention, and would only dilute the mean.
     scattered = torch.where(truth.delay == 0, torch.nan, 1.0)
-    terms = {
-        "gain_mse": abs2(paths["gain"] - truth.gain),
-        "azimuth_mse": (paths["azimuth"] - _visible_azimuth(truth, frames.geometry)).square(),
-        "elevation_mse": (paths["elevation"] - truth.elevation).square(),
-        "delay_mse": (paths["delay"] - truth.delay).square() * scattered,
-        "missed_paths": truth.gain.isfinite().sum(1) - found.sum(1),
-        "false_paths": fields["gain"].isfinite().sum(1) - found.sum(1),
+    true = {
+        "gain": truth.gain,
+        "azimuth": azimuth,
+        "elevation": elevation,
+        "delay": truth.delay * scattered,
+        "velocity": truth.velocity,
+        "position": truth.position * scattered[..., None],
     }
-    for prefix in ("", "uncompensated_"):
-        terms[f"{prefix}velocity_mse"] = (paths[f"{prefix}velocity"] - truth.velocity).square()
-        if "position" in paths:
-            error = (paths[f"{prefix}position"] - truth.position).square().sum(-1)
-            terms[f"{prefix}position_mse"] = error * scattered
+    tallies = {}
+    for name, estimated in paths.items():
+        if (value := true.get(name.removeprefix("uncompensated_"))) is not None:
+            size = 3 if name.endswith("position") else 1
+            error = wrap(estimated - value) if name == "azimuth" else estimated - value
+            squared = error.abs().square().view(*found.shape, size).sum(2)
+            tallies[f"{name}_mse"] = Tally.of(
+                squared, found & value.isfinite().view(*found.shape, size).all(2)
+            )
+    tallies["missed_paths"] = Tally.of(truth.gain.isfinite().sum(1) - found.sum(1))
+    tallies["false_paths"] = Tally.of(fields["gain"].isfinite().sum(1) - found.sum(1))
     if "position" in paths:
-        terms["unlocated_paths"] = (found & (truth.delay != 0) & paths["position"].isnan().any(-1)).sum(1)
-    return {name: Tally.of(value) for name, value in terms.items()}
+        unlocated = found & (truth.delay != 0) & paths["position"].isnan().any(-1)
+        tallies["unlocated_paths"] = Tally.of(unlocated.sum(1))
+    return tallies
 
 
 def checked_fields(estimate: Estimate | Mapping[str, Any], truth: Truth, frames: Frames) -> dict[str, Tensor]:
@@ -169,9 +220,9 @@ def checked_fields(estimate: Estimate | Mapping[str, Any], truth: Truth, frames:
         raise InputError("gain: missing, but other path fields are given. It marks which paths exist")
     if "gain" in fields and "delay" not in fields:
         raise InputError("delay: missing, but gain is given. Paths cannot be matched by their gains alone")
-    paths = (len(frames), *fields["gain"].shape[-1:]) if "gain" in fields else ()
-    shapes = {"channel": frames.y.shape, "symbols": frames.pilots.shape, "llr": truth.bits.shape}
-    shapes |= dict.fromkeys(_OFFSET_FIELDS, frames.y.shape[:1])
+    paths = (*truth.cfo.shape, *fields["gain"].shape[-1:]) if "gain" in fields else ()
+    shapes = {"channel": truth.channel.shape, "symbols": frames.pilots.shape, "llr": truth.bits.shape}
+    shapes |= dict.fromkeys(_OFFSET_FIELDS, truth.cfo.shape)
     for name, value in fields.items():
         expected = shapes.get(name, (*paths, 3) if name == "position" else paths)
         if value.shape != expected:

@@ -44,7 +44,7 @@ def run_job(job: Job) -> list[Record]:
             tallies = REFERENCES[name](frames, truth) if method is None else _score(method, frames, truth)
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
-        scores = {metric: [tally.total.tolist(), tally.count.tolist()] for metric, tally in tallies.items()}
+        scores = {metric: [x.tolist() for x in vars(tally).values()] for metric, tally in tallies.items()}
         options, weights = ({}, "") if method is None else (method.options, method.weights())
         records.append(Record(name, options, batch.value, batch.first, batch.count, scores, weights))
     return records

@@ -12,12 +12,11 @@ import numpy as np
 from scipy.stats import bootstrap
 
 from unfolded_vb.evaluation.journal import Record
-from unfolded_vb.evaluation.metrics import UNITS
+from unfolded_vb.evaluation.metrics import PER_STREAM, UNITS
 from unfolded_vb.io.atomic import atomic_path
 
 CONFIDENCE = 0.95
 RESAMPLES = 2000
-PER_STREAM = "_stream"  # as in ser_stream0
 # The most resampled frames in memory at once.
 MAX_DRAWS = 2**21
 # A spreadsheet takes a cell that starts so for a formula, unless it is a number.

@@ -17,6 +17,7 @@ from unfolded_vb.errors import InputError
 from unfolded_vb.evaluation.cluster import Runner, job_runner
 from unfolded_vb.evaluation.journal import Journal
 from unfolded_vb.evaluation.methods import Method, named_methods, without_folders
+from unfolded_vb.evaluation.metrics import checked_fields, one_stream
 from unfolded_vb.evaluation.scoring import REFERENCES, Job, run_job, run_method
 from unfolded_vb.evaluation.sources import Recorded, Simulated
 from unfolded_vb.evaluation.summary import Row, curve_rows, write_rows
@@ -102,7 +103,8 @@ def evaluate(
     if figures:
         draw_curves(folder, rows, values)
         name, (example, truth) = next(iter(estimators)), source.example()
-        draw_scene(folder, name, run_method(estimators[name], example)[0], truth, example)
+        fields = checked_fields(run_method(estimators[name], example)[0], truth, example)
+        draw_scene(folder, name, *one_stream(fields, truth, example, 0))
     return [row for row in rows if earlier or (row.method in scored and row.value in source.values)]
 
 

@@ -95,7 +95,10 @@ def curve_figure(
         line = {"linewidth": 1.2, "markerfacecolor": "none", **style}
         if len(values) == 1:
             line = {"marker": "_", "markersize": 30, **line}
-        axes[0].plot(x, shown[0], label=name, **line)
+        own = [row for row in rows if (row.method, row.metric) == (name, metric)]
+        most = max(row.abstained / (row.abstained + row.terms) for row in own)
+        label = f"{name}\n(up to {100 * most:.3g}% unanswered)" if most else name
+        axes[0].plot(x, shown[0], label=label, **line)
         if "marker" in style:
             axes[0].vlines(x, shown[1], shown[2], color=style["color"], linewidth=2.5, alpha=0.35)
         if plot.over_paths:
@@ -115,7 +118,8 @@ def _series(rows: Sequence[Row], method: str, metric: str, places: dict[Any, Any
 
 
 def _label(axes: Sequence[Axes], plot: _Plot, rows: Sequence[Row]) -> None:
-    title = f"{rows[0].frames} frames a point, with 95% intervals"
+    counts = sorted({row.frames for row in rows})
+    title = f"{' to '.join(map(str, counts[:1] + counts[1:][-1:]))} frames a point, with 95% intervals"
     if any(row.mean == 0 for row in rows):
         title += "; points with no error are left out"
     axes[0].set_title(title, fontsize=9, loc="left", color="0.3")
