@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from unfolded_vb.simulation.scenario import Scenario
     from unfolded_vb.simulation.simulator import simulate
     from unfolded_vb.simulation.truth import Truth
+    from unfolded_vb.tracking.gospa import gospa
+    from unfolded_vb.tracking.tracker import Tracker, track
+    from unfolded_vb.tracking.tracks import Tracks
+    from unfolded_vb.tracking.tracks_file import load_tracks, save_tracks
     from unfolded_vb.waveforms.opening import open_recording
 
 __version__ = "0.1.0"
@@ -30,18 +34,24 @@ __all__ = [
     "InputError",
     "Receiver",
     "Scenario",
+    "Tracker",
+    "Tracks",
     "Truth",
     "calibrate",
     "diagnose",
+    "gospa",
     "iter_frames",
     "load_frames",
     "load_result",
+    "load_tracks",
     "load_truth",
     "open_recording",
     "save_calibration",
     "save_frames",
     "save_result",
+    "save_tracks",
     "simulate",
+    "track",
 ]
 
 _HOMES = {
@@ -50,18 +60,24 @@ _HOMES = {
     "Frames": "ofdm.frames",
     "Receiver": "inference.receiver",
     "Scenario": "simulation.scenario",
+    "Tracker": "tracking.tracker",
+    "Tracks": "tracking.tracks",
     "Truth": "simulation.truth",
     "calibrate": "inference.calibration",
     "diagnose": "sensing.diagnosis",
+    "gospa": "tracking.gospa",
     "iter_frames": "io.frame_file",
     "load_frames": "io.frame_file",
     "load_result": "io.result_file",
+    "load_tracks": "tracking.tracks_file",
     "load_truth": "io.frame_file",
     "open_recording": "waveforms.opening",
     "save_calibration": "io.calibration_file",
     "save_frames": "io.frame_file",
     "save_result": "io.result_file",
+    "save_tracks": "tracking.tracks_file",
     "simulate": "simulation.simulator",
+    "track": "tracking.tracker",
 }
 
 

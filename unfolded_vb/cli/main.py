@@ -13,6 +13,7 @@ COMMANDS = {
     "simulate": "write simulated frames and their truth to a file",
     "infer": "estimate data, channel, offsets and paths from frames or a recording",
     "convert": "turn a recording into a frame file",
+    "track": "follow the moving targets through frames that have times",
     "calibrate": "learn a radio's antenna and subcarrier gains",
     "train": "train the unfolded network",
     "evaluate": "compare methods with each other and with the bounds",

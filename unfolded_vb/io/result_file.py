@@ -45,7 +45,7 @@ def save_result(path: str | os.PathLike[str], estimate: Estimate) -> None:
     Raises:
         InputError: the file cannot be written, or is a frame file, which may well be the input.
     """
-    if _holds_frames(path):
+    if holds_frames(path):
         raise InputError(f"{path}: holds frames, and is never overwritten by a result; choose another name")
     with result_writer(path) as append:
         append(Reception(estimate), {})
@@ -80,7 +80,7 @@ def load_result(path: str | os.PathLike[str]) -> Estimate:
         return Estimate(**{key: _tensor(key, stored) for key, stored in arrays.items()})
 
 
-def _holds_frames(path: str | os.PathLike[str]) -> bool:
+def holds_frames(path: str | os.PathLike[str]) -> bool:
     try:
         with ExitStack() as stack:
             return any(name.rpartition(".")[2] == "y" for name in ArrayFile(path, stack).variables)

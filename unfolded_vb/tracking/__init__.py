@@ -1,1 +1,1 @@
-"""Targets over time: association, filtering and the phase across frames."""
+"""Follow paths from frame to frame, and tell targets from the static scene (docs/tracking.md)."""

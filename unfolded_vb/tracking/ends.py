@@ -1,0 +1,60 @@
+"""The two ends of a link at one time, and what they make of a path: its place, and its velocity if static."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.ofdm.geometry import SPEED_OF_LIGHT
+from unfolded_vb.ofdm.manifold import direction
+from unfolded_vb.sensing.localisation import locate
+
+# Room for a transmitter's reported velocity to be off, as a share of its speed.
+VELOCITY_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True)
+class Ends:
+    ue_position: np.ndarray  # [3], NaN if it is not known
+    ue_velocity: np.ndarray  # [3]
+    bs_position: np.ndarray  # [3]
+
+    @classmethod
+    def of(cls, frame: Frames) -> "Ends":
+        """Of one frame of one stream."""
+        position = np.full(3, np.nan) if frame.ue_position is None else frame.ue_position[0].numpy()
+        velocity = np.zeros(3) if frame.ue_velocity is None else frame.ue_velocity[0].numpy()
+        return cls(position.copy(), velocity.copy(), frame.bs_position[0].numpy().copy())
+
+    @property
+    def speed(self) -> float:
+        return float(np.linalg.norm(self.ue_velocity))
+
+    def locate(self, value: np.ndarray) -> np.ndarray:
+        """Positions [path, 3] of single bounces, from measurements [path, 4]."""
+        length, _, azimuth, elevation = torch.from_numpy(value).T[:, None]
+        ue, bs = (torch.from_numpy(x)[None] for x in (self.ue_position, self.bs_position))
+        return locate(azimuth, elevation, length / SPEED_OF_LIGHT, ue, bs)[0].numpy()
+
+    def static_velocity(self, value: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """[3, path]: the velocity that the transmitter alone gives paths [path, 4], and two doubts.
+
+        They are its variance, and a bound on a further error: the transmitter's whole speed, where it is not
+        known in which direction a path left. A path of no length is the direct one.
+        """
+        speed = self.speed
+        if not speed:
+            return np.zeros((3, len(value)))
+        nudges = np.sqrt(np.nan_to_num(variance)) * np.eye(5, 4)[:, None]
+        *nudged, mean = (self._departure((value + nudges).reshape(-1, 4)) @ self.ue_velocity).reshape(5, -1)
+        spread = ((nudged - mean) ** 2).sum(0)
+        known = np.isfinite(spread)
+        return np.where(known, [mean, spread, 0 * mean + VELOCITY_TOLERANCE * speed], [[0], [0], [speed]])
+
+    def _departure(self, value: np.ndarray) -> np.ndarray:
+        back = self.bs_position - self.ue_position
+        if np.isnan(back).any():
+            back = -direction(*torch.from_numpy(value[:, 2:]).unbind(1)).numpy()
+        towards = np.where(value[:, :1] == 0, back, self.locate(value) - self.ue_position)
+        return towards / np.linalg.norm(towards, axis=1, keepdims=True).clip(1e-300)
