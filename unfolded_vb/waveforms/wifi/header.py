@@ -1,0 +1,87 @@
+"""Read L-SIG and HT-SIG, with the channel that L-LTF shows."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from unfolded_vb.waveforms.wifi import coding, fields
+from unfolded_vb.waveforms.wifi.fields import LEGACY_DATA, L_LTF, SUBCARRIERS, Format
+
+UNREADABLE = "a header that fails its check"
+LATER = "802.11ac or later"
+_USED = L_LTF != 0
+# Delays fill the guard interval, and the filters ring for about two samples on either side.
+_LAG = (SUBCARRIERS[_USED, None] - SUBCARRIERS[_USED]) / fields.FFT_SIZE
+_STRENGTHS, _SHAPES = np.linalg.eigh(
+    np.sinc((fields.LONG_GUARD + 4) * _LAG) * np.exp(-1j * np.pi * fields.LONG_GUARD * _LAG)
+)
+
+
+@dataclass(frozen=True)
+class Header:
+    """`end` is the packet's length in samples. Without a `format`, `problem` says why it is not received."""
+
+    end: int
+    format: Format | None = None
+    known: np.ndarray = field(default_factory=lambda: np.empty(0))  # [subcarrier, symbol]: L-LTF and L-SIG
+    problem: str = ""
+
+
+def smoothed_channel(measured: np.ndarray) -> np.ndarray:
+    """The LMMSE estimate from a least-squares one [subcarrier, antenna], with delays within the guard."""
+    strengths = _STRENGTHS.clip(0)[:, None]
+    parts = _SHAPES.conj().T @ measured[_USED]
+    noise = (abs(parts[: len(parts) // 2]) ** 2).mean(0)
+    signal = strengths * (abs(parts) ** 2).mean(0)
+    channel = np.zeros_like(measured)
+    channel[_USED] = _SHAPES @ (parts * signal / (signal + noise + np.finfo(float).tiny))
+    return channel
+
+
+def read_header(y: np.ndarray) -> Header:
+    """From the grid [subcarrier, symbol, antenna] at `fields.HEADER_TIMES`."""
+    y = y / (abs(y).max() or 1)
+    channel = smoothed_channel(y[:, :2].mean(1) * L_LTF[:, None])
+    matched = (y[:, 2:] * channel[:, None].conj()).sum(2)
+    turn = (matched * fields.pilot_tones(0, 3)).sum(0)
+    # The pilots are few, so the phase that they show is drawn towards that of L-LTF.
+    data = (matched * np.exp(-1j * np.angle(turn + abs(turn).mean())))[LEGACY_DATA]
+    data = data[coding.interleaving(48, 1)].T
+
+    bits = coding.decode(data[0].real, 24)
+    rate, length = fields.LEGACY_RATES.get(tuple(bits[:4].tolist())), _number(bits[5:17])
+    if rate is None or bits[4] or bits[:18].sum() % 2 or not length:
+        return Header(0, problem=UNREADABLE)
+    legacy = Format(*rate, length)
+    known = np.column_stack([L_LTF, L_LTF, fields.signal_symbol(bits)])
+    end = int(legacy.times[-1]) + fields.FFT_SIZE
+    if rate != fields.HT_RATES[0] or legacy.num_symbols < 4:
+        return Header(end, legacy, known)
+
+    # Later formats pose as 6 Mb/s, and mark themselves by turning a symbol by 90° or by repeating L-SIG.
+    axis = (data[1:] ** 2).real.sum(1)
+    if axis[1] > 0 and axis.sum() > 0:
+        repeated = np.array_equal(coding.decode(data[1].real, 24), bits)
+        return Header(end, problem=LATER) if repeated else Header(end, legacy, known)
+    bits = coding.decode(data[1:].imag.ravel(), 48)
+    if (coding.crc8(bits[:34]) != bits[34:42]).any():
+        return Header(end, problem=LATER if axis[0] > -axis[1] / 2 else UNREADABLE)
+    mcs, length = _number(bits[:7]), _number(bits[8:24])
+    problems = {
+        "several streams": mcs >= len(fields.HT_RATES) or bits[32:34].any(),
+        "40 MHz": bits[7],
+        "STBC": bits[28:30].any(),
+        "LDPC": bits[30],
+        "no data": not length,
+    }
+    if problem := next((name for name, found in problems.items() if found), ""):
+        return Header(end, problem=problem)
+    guard = fields.SHORT_GUARD if bits[31] else fields.LONG_GUARD
+    ht = Format(*fields.HT_RATES[mcs], length, mcs, guard, bool(bits[27]))
+    if ht.times[-1] > end + fields.SYMBOL:  # L-SIG covers the packet, so one of the two is wrong
+        return Header(0, problem=UNREADABLE)
+    return Header(int(ht.times[-1]) + fields.FFT_SIZE, ht)
+
+
+def _number(bits: np.ndarray) -> int:
+    return int(bits @ 2 ** np.arange(len(bits)))
