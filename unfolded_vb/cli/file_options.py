@@ -13,7 +13,8 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     """For a command that takes a recording as well."""
     add = parser.add_argument_group("a recording: IQ samples or a CSI log (docs/recordings.md)").add_argument
     for key, (metavar, meaning) in RECORDING_OPTIONS.items():
-        add(f"--{key.replace('_', '-')}", metavar=metavar, help=meaning)
+        form: dict[str, Any] = {"metavar": metavar} if metavar else {"action": "store_true", "default": None}
+        add(f"--{key.replace('_', '-')}", help=meaning, **form)
     add_file_options(parser)
 
 

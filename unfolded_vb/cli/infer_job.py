@@ -57,7 +57,7 @@ def infer_file(arguments: argparse.Namespace, options: Options) -> None:
         print(report.text())
         for path in filter(None, [*arguments.out, arguments.plot]):
             print(f"Wrote {path}", flush=True)
-    for warning in diagnosis.warnings():
+    for warning in [*diagnosis.warnings(), *report.warnings()]:
         warn(f"{arguments.frames}: {warning}")
 
 

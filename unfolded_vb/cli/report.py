@@ -96,6 +96,14 @@ class Report:
             lines.append(f"CRC passed: {self._counts['passed']} of {self._counts['checked']}.")
         return "\n".join(lines)
 
+    def warnings(self) -> list[str]:
+        if self._counts["passed"] or not self._counts["checked"]:
+            return []
+        return [
+            "no frame passed its CRC. The likely causes are too low an SNR for the modulation, a sample "
+            "rate that is slightly wrong, and a waveform that is not the one sent."
+        ]
+
     def _description(self) -> str:
         def size(noun: str) -> str:
             least, most = self._sizes[noun].least, self._sizes[noun].most

@@ -1,7 +1,8 @@
 """`unfolded-vb simulate`: write simulated frames and their truth to a file."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from unfolded_vb.cli.running import counted, progress_bar, stoppable, whole_number
@@ -19,11 +20,19 @@ if TYPE_CHECKING:
 
 def run(argv: list[str]) -> None:
     arguments = _parser().parse_args(argv)
-    check_outputs([arguments.out], [arguments.config] if arguments.config else [])
+    outputs = [arguments.out, *filter(None, [arguments.truth])]
+    check_outputs(outputs, filter(None, [arguments.config, arguments.waveform]))
+    if arguments.waveform:
+        from unfolded_vb.cli.simulate_recording import write_recording
+
+        return write_recording(arguments, partial(_scenario, arguments))
+    if arguments.transmit or arguments.truth:
+        raise InputError("--waveform: missing, but --transmit and --truth are for recordings")
 
     from unfolded_vb.io.frame_file import write_frames
+    from unfolded_vb.simulation.scenario import Scenario
 
-    scenario = _scenario(arguments)
+    scenario = _scenario(arguments, Scenario.from_mapping)
     shape = (arguments.frames, scenario.num_subcarriers, scenario.num_symbols, scenario.num_antennas)
     check_grid(shape, scenario.num_streams)
     with stoppable():
@@ -65,12 +74,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--config", metavar="YAML", help="scenario settings (docs/command-line.md); the flags override them")
     add("--quiet", action="store_true", help="print nothing but errors")
+    add = parser.add_argument_group("a recording in place of frames (docs/recordings.md)").add_argument
+    add("--waveform", metavar="YAML", help="your own OFDM; --out is then .sigmf-meta, .cf32 or .ci16")
+    add("--transmit", action="store_true", help="write the samples as they are sent, for a radio to play")
+    add("--truth", metavar="FILE", help="write the bursts' bits, times and paths to a .npz or .mat file")
     return parser
 
 
-def _scenario(arguments: argparse.Namespace) -> "Scenario":
-    from unfolded_vb.simulation.scenario import Scenario
-
+def _scenario(arguments: argparse.Namespace, make: Callable[[dict[str, Any]], "Scenario"]) -> "Scenario":
     flags = {key: getattr(arguments, key) for key in ("modulation", "num_streams", "frame_interval")}
     flags = {key: value for key, value in (flags | {"snr_db": arguments.snr}).items() if value is not None}
     for pair in arguments.set:
@@ -79,11 +90,11 @@ def _scenario(arguments: argparse.Namespace) -> "Scenario":
             raise InputError(f"--set: expected NAME=VALUE, such as num_paths=3, got {pair!r}")
         flags[name] = None if value == "null" else unquoted(value)
 
-    def checked(settings: dict[str, Any]) -> Scenario:
+    def checked(settings: dict[str, Any]) -> "Scenario":
         symbols = settings.get("num_symbols")
         if isinstance(symbols, int | float) and symbols >= 1:  # a Scenario lists every symbol's time
             check_grid((1, 1, int(min(symbols, 1e18)), 1))
-        return Scenario.from_mapping(settings)
+        return make(settings)
 
     if not arguments.config:
         return checked(flags)

@@ -5,7 +5,7 @@ import re
 
 from unfolded_vb.errors import InputError
 
-# Name: "module:function". The function takes a `Recording` and a default rate, and returns `Samples`.
+# Name: "module:function". It takes a `Recording` and the `Usual` values, and returns `Samples`.
 SAMPLE_FORMATS = {
     "sigmf": "io.sigmf_file:open_sigmf",
     "ci16": "io.samples:open_ci16",
@@ -15,11 +15,12 @@ SAMPLE_FORMATS = {
 LOG_FORMATS = dict.fromkeys(("intel5300", "atheros", "nexmon", "esp32", "picoscenes"), "io.csi.log:open_log")
 FORMATS = SAMPLE_FORMATS | LOG_FORMATS
 
-# Name: metavar and meaning. Each is a flag, a line of `--config` and an argument of `open_recording`.
+# Name: metavar, empty for a switch, and meaning. Each is a flag, a line of `--config` and an argument of `open_recording`.
 RECORDING_OPTIONS = {
     "format": ("F", f"{', '.join(FORMATS)} (default: by the suffix)"),
     "waveform": ("W", "what the samples hold: wifi, or a YAML file that describes NR PUSCH or your own OFDM"),
     "sample_rate": ("HZ", "complex samples a second, for each antenna"),
+    "swap_iq": ("", "Q comes before I, which mirrors the spectrum"),
     "num_channels": ("N", "antennas in a raw file, interleaved sample by sample (default: 1)"),
     "packets_per_frame": ("N", "packets of a CSI log that form a frame (default: 50)"),
 }

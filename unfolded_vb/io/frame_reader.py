@@ -17,7 +17,7 @@ from unfolded_vb.io.limits import check_grid, frames_per_chunk
 from unfolded_vb.io.mixed_frames import MixedFrames, describes_frames
 from unfolded_vb.io.options import AXES, Options
 from unfolded_vb.io.receiving_array import ReceivingArray, antenna_count
-from unfolded_vb.io.source import Batch, Source
+from unfolded_vb.io.source import REMOVED_CFO, Batch, Source
 from unfolded_vb.io.stored import Stored
 from unfolded_vb.ofdm.frame_checks import checked_streams
 from unfolded_vb.ofdm.frames import Frames
@@ -63,10 +63,10 @@ class FrameReader:
 
     def source(self) -> Source:
         def batches() -> Iterator[Batch]:
-            done = 0
+            done, removed = 0, self._removed_cfo()
             for frames in self.chunks():
-                done += len(frames)
-                yield Batch(frames, done)
+                first, done = done, done + len(frames)
+                yield Batch(frames, done, {} if removed is None else {REMOVED_CFO: removed[first:done]})
 
         return Source(batches(), len(self), "frame", self.doubts, alike=not self.mixed)
 
@@ -86,6 +86,13 @@ class FrameReader:
                     raise InputError(_counted_from(done, str(error))) from error
                 yield frames.to(dtype=dtype or needed)
                 done += len(frames)
+
+    def _removed_cfo(self) -> np.ndarray | None:
+        if (stored := self.file.find(REMOVED_CFO)) is None:
+            return None
+        if (fitted := stored.fitted((len(self),))) is None or stored.dtype.kind not in "iuf":
+            raise InputError(f"{self.file.path}: {REMOVED_CFO}: expected Hz for each of {len(self)} frames")
+        return fitted.read()
 
     def _keys(self, size: int) -> Iterator[dict[str, Any]]:
         """The arguments of `Frames` for each chunk."""

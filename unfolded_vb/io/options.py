@@ -128,7 +128,7 @@ def _checked(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             checked[name] = _names(value)
         elif name == "axes":
             checked[name] = _axes(value)
-        elif name in SWITCHES:
+        elif name in SWITCHES or name == "swap_iq":
             value = unquoted(value)
             if not isinstance(value, int | np.bool_) or value not in (0, 1):
                 raise InputError(f"{name}: expected true or false, got {value!r}")
@@ -143,7 +143,7 @@ def _checked(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
                 [x if str(x) == "custom" else modulation_name(x) for x in np.ravel(names)]
             )
         else:
-            checked[name] = _value(name, value, folder)
+            checked[name] = option_value(name, value, folder)
     return checked
 
 
@@ -164,7 +164,7 @@ def _axes(value: Any) -> tuple[str, ...]:
     return axes
 
 
-def _value(key: str, value: Any, folder: Path) -> np.ndarray | Reference:
+def option_value(key: str, value: Any, folder: Path) -> np.ndarray | Reference:
     given, value = value, unquoted(value)
     if isinstance(value, str | os.PathLike):
         text = os.fspath(value).strip()

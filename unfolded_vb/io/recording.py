@@ -3,6 +3,7 @@
 import math
 import os
 from contextlib import ExitStack
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
@@ -14,7 +15,7 @@ from unfolded_vb.io.array_file import ArrayFile
 from unfolded_vb.io.formats import RECORDING_OPTIONS, SAMPLE_FORMATS, format_of
 from unfolded_vb.io.options import Options
 from unfolded_vb.io.receiving_array import ReceivingArray, given_array
-from unfolded_vb.io.samples import Samples
+from unfolded_vb.io.samples import Samples, Usual
 from unfolded_vb.io.yaml_file import unquoted
 from unfolded_vb.ofdm.checks import CARRIER_RANGE, real_numbers
 from unfolded_vb.ofdm.frames import Frames
@@ -64,11 +65,13 @@ class Recording:
         """The variables of a recording whose `format` is None."""
         return ArrayFile(self.path, self.stack)
 
-    def samples(self, usual_rate: float | None = None) -> Samples:
-        """The IQ samples. `usual_rate` holds if neither the file nor the user gives one."""
+    def samples(self, rate: float | None = None, carrier_frequency: float | None = None) -> Samples:
+        """The IQ samples. The arguments hold if neither the file nor the user gives these values."""
         if self.format not in SAMPLE_FORMATS:
-            raise InputError(f"format: expected one of {', '.join(SAMPLE_FORMATS)} for this waveform")
-        return imported(SAMPLE_FORMATS[self.format])(self, usual_rate)
+            raise InputError(f"format: expected --format {' or '.join(SAMPLE_FORMATS)}, for IQ samples")
+        samples = imported(SAMPLE_FORMATS[self.format])(self, Usual(rate, carrier_frequency))
+        swapped = bool(self.options.recording.get("swap_iq"))
+        return replace(samples, datasets=[replace(x, swapped=swapped) for x in samples.datasets])
 
     def number(self, name: str, default: float | None = None) -> float:
         """One of the `RECORDING_OPTIONS` that is a positive number. Without a `default` it is required."""

@@ -2,7 +2,8 @@
 
 import os
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -10,10 +11,22 @@ from typing import IO, TYPE_CHECKING
 import numpy as np
 
 from unfolded_vb.errors import InputError
+from unfolded_vb.io.atomic import atomic_path
 from unfolded_vb.io.stored import reading
 
 if TYPE_CHECKING:
     from unfolded_vb.io.recording import Recording
+
+
+RAW_TYPES = {"ci16": np.dtype("<i2"), "cf32": np.dtype("<f4")}
+
+
+@dataclass(frozen=True)
+class Usual:
+    """What a waveform expects, for a recording that does not tell."""
+
+    rate: float | None
+    carrier_frequency: float | None
 
 
 @dataclass(frozen=True)
@@ -25,6 +38,7 @@ class Dataset:
     channels: int
     length: int
     runs: tuple[tuple[int, int], ...] = ((0, 0),)  # the first sample and byte of each unbroken stretch
+    swapped: bool = False  # Q comes first
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """[sample, channel]. Integers are scaled to a full scale of 1."""
@@ -38,7 +52,8 @@ class Dataset:
         if self.component.kind != "f":
             half = 2.0 ** (8 * self.component.itemsize - 1)
             values = (values - (half - 0.5) * (self.component.kind == "u")) / half
-        return values.view(np.complex64).reshape(-1, self.channels)
+        values = values.reshape(-1, 2)[:, :: -1 if self.swapped else 1]
+        return np.ascontiguousarray(values).view(np.complex64).reshape(-1, self.channels)
 
 
 @dataclass(frozen=True)
@@ -88,12 +103,26 @@ class Samples:
         return self.captures[max(bisect_right(self.captures, sample, key=lambda x: x.start) - 1, 0)]
 
 
-def open_ci16(recording: "Recording", usual_rate: float | None) -> Samples:
-    return _open_raw(recording, usual_rate, np.dtype("<i2"))
+def open_ci16(recording: "Recording", usual: Usual) -> Samples:
+    return _open_raw(recording, usual, RAW_TYPES["ci16"])
 
 
-def open_cf32(recording: "Recording", usual_rate: float | None) -> Samples:
-    return _open_raw(recording, usual_rate, np.dtype("<f4"))
+def open_cf32(recording: "Recording", usual: Usual) -> Samples:
+    return _open_raw(recording, usual, RAW_TYPES["cf32"])
+
+
+@contextmanager
+def raw_writer(path: Path, component: np.dtype) -> Iterator[Callable[[np.ndarray], object]]:
+    """Yield a function that appends samples [sample, channel] whose full scale is 1."""
+
+    def stored(samples: np.ndarray) -> bytes:
+        values = samples.astype(np.complex64).ravel().view(np.float32)
+        if component.kind == "i":
+            values = (values.clip(-1, 1) * np.iinfo(component).max).round()
+        return values.astype(component).tobytes()
+
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        yield lambda samples: file.write(stored(samples))
 
 
 def whole_samples(recording: "Recording", size: int, sample_bytes: int) -> int:
@@ -106,8 +135,11 @@ def whole_samples(recording: "Recording", size: int, sample_bytes: int) -> int:
     return count
 
 
-def _open_raw(recording: "Recording", usual_rate: float | None, component: np.dtype) -> Samples:
+def _open_raw(recording: "Recording", usual: Usual, component: np.dtype) -> Samples:
     file, channels = recording.open(), recording.count("num_channels", 1)
     length = whole_samples(recording, os.fstat(file.fileno()).st_size, 2 * channels * component.itemsize)
-    rate, capture = recording.sample_rate(usual_rate), Capture(0, 0.0, recording.carrier_frequency())
+    rate, capture = (
+        recording.sample_rate(usual.rate),
+        Capture(0, 0.0, recording.carrier_frequency(usual.carrier_frequency)),
+    )
     return Samples(recording.path, [Dataset(file, component, channels, length)], rate, [capture])

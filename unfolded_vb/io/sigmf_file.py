@@ -24,7 +24,7 @@ from unfolded_vb.errors import InputError
 from unfolded_vb.io.atomic import atomic_path
 from unfolded_vb.io.extras import require
 from unfolded_vb.io.recording import MAX_COUNT, Recording
-from unfolded_vb.io.samples import Capture, Dataset, Samples, whole_samples
+from unfolded_vb.io.samples import RAW_TYPES, Capture, Dataset, Samples, Usual, raw_writer, whole_samples
 from unfolded_vb.io.stored import reading
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
@@ -33,11 +33,11 @@ MAX_METADATA_BYTES = 2**28
 Span = tuple[IO[bytes], int, int]
 
 
-def open_sigmf(recording: Recording, usual_rate: float | None) -> Samples:
+def open_sigmf(recording: Recording, usual: Usual) -> Samples:
     if "num_channels" in recording.options.recording:
         raise InputError("num_channels: expected only for raw samples. SigMF has it as core:num_channels")
     with reading(str(recording.path)):
-        parts = [_samples(recording, usual_rate, *part) for part in _parts(recording)]
+        parts = [_samples(recording, usual, *part) for part in _parts(recording)]
     if len({(part.rate, part.carrier_frequency()) for part in parts}) != 1:
         raise InputError("expected one recording, or one for each antenna at the same rate and frequency")
     if len(set(map(len, parts))) > 1:
@@ -60,10 +60,9 @@ def sigmf_writer(
     metadata.add_capture(0, {"core:frequency": frequency})
     with (
         atomic_path(path.with_suffix(META)) as meta,
-        atomic_path(path.with_suffix(DATA)) as data,
-        data.open("wb") as file,
+        raw_writer(path.with_suffix(DATA), RAW_TYPES["cf32"]) as write,
     ):
-        yield lambda samples: file.write(samples.astype("<c8").tobytes())
+        yield write
         meta.write_text(metadata.dumps(), "utf-8")
 
 
@@ -147,7 +146,7 @@ def _members(recording: Recording) -> Iterator[tuple[str, Span]]:
             recording.doubt("the archive is cut short. The samples that it holds are read")
 
 
-def _samples(recording: Recording, usual_rate: float | None, metadata: dict[str, Any], span: Span) -> Samples:
+def _samples(recording: Recording, usual: Usual, metadata: dict[str, Any], span: Span) -> Samples:
     sigmf = require("sigmf", "sigmf")
     described = sigmf.SigMFFile(metadata={"captures": [], "annotations": [], **metadata})
     field, captures = described.get_global_field, described.get_captures() or [{}]
@@ -170,13 +169,17 @@ def _samples(recording: Recording, usual_rate: float | None, metadata: dict[str,
     if max([*starts, *(end - offset for end in ends)]) > length:
         recording.doubt(f"its metadata goes past its {length:,} samples, so it may be cut short")
     runs = tuple((min(x, length), byte + x * width + skip) for x, skip in zip(starts, headers, strict=True))
-    rate = recording.sample_rate(field("core:sample_rate", usual_rate))
-    tuned = list(_captures(recording, captures, starts, rate))
+    rate = recording.sample_rate(field("core:sample_rate", usual.rate))
+    tuned = list(_captures(recording, captures, starts, rate, usual.carrier_frequency))
     return Samples(recording.path, [Dataset(file, component, channels, length, runs)], rate, tuned)
 
 
 def _captures(
-    recording: Recording, captures: list[dict[str, Any]], starts: list[int], rate: float
+    recording: Recording,
+    captures: list[dict[str, Any]],
+    starts: list[int],
+    rate: float,
+    frequency: float | None,
 ) -> Iterator[Capture]:
     first, last = captures[0], None
     for capture, start in zip(captures, starts, strict=True):
@@ -186,5 +189,5 @@ def _captures(
         elif "core:datetime" in capture and "core:datetime" in first:
             now, then = (datetime.fromisoformat(x["core:datetime"]) for x in (capture, first))
             time = max((now - then).total_seconds(), time)  # a clock is coarser than the samples
-        frequency = recording.carrier_frequency(capture.get("core:frequency", last and last.frequency))
+        frequency = recording.carrier_frequency(capture.get("core:frequency", frequency))
         yield (last := Capture(start, time, frequency))

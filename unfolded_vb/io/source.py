@@ -10,6 +10,9 @@ from torch import Tensor
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.sensing.estimate import Estimate
 
+# A fact: the CFO in Hz that a waveform took out of the samples. The estimate's `cfo` gets it back.
+REMOVED_CFO = "removed_cfo"
+
 
 @dataclass(frozen=True)
 class Decoded:
@@ -49,6 +52,9 @@ class Batch:
             return self.decoded(receiver(self.frames))
 
     def decoded(self, estimate: Estimate) -> Reception:
+        if REMOVED_CFO in self.facts:
+            removed = estimate.cfo.new_tensor(self.facts[REMOVED_CFO])
+            estimate = replace(estimate, cfo=estimate.cfo + removed.view(-1, *[1] * (estimate.cfo.ndim - 1)))
         if self.decode is None:
             return Reception(estimate)
         decoded = self.decode(estimate)

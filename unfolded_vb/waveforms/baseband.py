@@ -3,7 +3,7 @@
 from fractions import Fraction
 
 import numpy as np
-from scipy import fft, signal
+from scipy import signal
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.samples import Samples
@@ -24,11 +24,13 @@ class Baseband:
     def __init__(self, samples: Samples, rate: float, bandwidth: float) -> None:
         if not bandwidth <= samples.rate <= rate * MAX_RATIO_TERM:
             raise InputError(
-                f"sample_rate: expected about {rate:g} Hz or more for this waveform, which is {bandwidth:g} Hz "
-                f"wide, got {samples.rate:g}. Is it in Hz?"
+                f"sample_rate: expected about {rate:g} Hz or more for this waveform, which is "
+                f"{bandwidth:g} Hz wide, got {samples.rate:g}. Is it in Hz?"
             )
         self.samples, self.rate, self.damaged = samples, rate, False
-        self._up, self._down = Fraction(rate / samples.rate).limit_denominator(MAX_RATIO_TERM).as_integer_ratio()
+        self._up, self._down = (
+            Fraction(rate / samples.rate).limit_denominator(MAX_RATIO_TERM).as_integer_ratio()
+        )
         self._filter, most = None, max(self._up, self._down)
         if most > 1:
             self._filter = signal.firwin(2 * FILTER_REACH * most + 1, 1 / most, window=FILTER_WINDOW)
@@ -39,6 +41,12 @@ class Baseband:
     def recorded(self, sample: float) -> float:
         """The place of `sample` in the recording."""
         return sample * self._down / self._up
+
+    def time(self, sample: float) -> float:
+        return self.samples.time(self.recorded(sample))
+
+    def carrier_frequency(self, sample: float) -> float:
+        return self.samples.carrier_frequency(int(self.recorded(sample)))
 
     def read(self, start: int, count: int) -> np.ndarray:
         """[count, antenna]."""

@@ -1,4 +1,4 @@
-"""From a burst's samples to its grid: where the FFT windows go, and which CFO and DC offset come out first."""
+"""From a burst's samples to its grid: the place of the FFT windows, the CFO and the DC offset."""
 
 from dataclasses import dataclass, replace
 
@@ -9,8 +9,8 @@ from unfolded_vb.waveforms.baseband import Baseband
 
 # Steps of the search for a residual CFO within one resolution cell of the burst.
 OVERSAMPLING = 8
-# A delay holds a path if its power is this far above the median, which is noise.
-SIGNIFICANT = 8.0
+# A path or an offset is there if its power is this far above the noise.
+SIGNIFICANT, TINY = 8.0, 1e-100
 # Samples by which a preamble's start may be off, however short the prefix.
 LEAST_REACH = 16
 
@@ -35,33 +35,49 @@ class Windows:
         samples = baseband.read(int(self.starts[0]), int(offsets.max()) + 1)[offsets]
         turn = np.exp(-2j * np.pi * self.cfo * offsets)[..., None]
         if self.null_dc:
-            seen = turn.sum(0)
-            # The floor keeps a CFO of whole subcarriers, which hides the offset, from amplifying the noise.
-            energy = (abs(seen) ** 2).sum() + self.size**2 / 100
-            samples = samples - (seen.conj() * (samples * turn).sum(0)).sum(0) / energy
+            samples = samples - _dc_offset((samples * turn).sum(0), turn.sum(0))
         return fft.fft(samples * turn, axis=0, norm="ortho")[self.subcarriers]
 
-    def aligned(self, baseband: Baseband, pilots: np.ndarray, prefix: int, cfo_error: float) -> "Windows":
-        """The windows and the CFO that `pilots` [subcarrier, symbol] suggest. Their first symbol is full."""
-        y = self.grid(baseband)
-        full = ((pilots != 0) >= (pilots[:, :1] != 0)).all(0).cumprod().sum()
-        channel = (y[:, :full] * pilots[:, :full, None].conj()).mean(1)
+    def aligned(
+        self, baseband: Baseband, pilots: np.ndarray, training: int, prefix: int, cfo_error: float
+    ) -> "Windows":
+        """The windows and the CFO that `pilots` [subcarrier, symbol] suggest, which start with `training`."""
+        y, known = self.grid(baseband), pilots[:, :training, None]
+        energy = (abs(known) ** 2).sum(1)
+        channel = (y[:, :training] * known.conj()).sum(1) / np.where(energy, energy, 1)
         cfo = self.cfo + residual_cfo(y, pilots, self.starts, cfo_error)
         return replace(self, starts=self.starts + lateness(channel, self.size, prefix), cfo=cfo)
+
+
+def _dc_offset(measured: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """[antenna], from the empty bin [symbol, antenna] and a unit offset's `response` in it.
+
+    A CFO of whole subcarriers hides the offset there, so it is shrunk to 0 unless it stands out of the noise.
+    """
+    energy = (abs(response) ** 2).sum() + TINY
+    offset = (response.conj() * measured).sum(0) / energy
+    noise = (abs(measured - response * offset) ** 2).sum(0) / max(len(measured) - 1, 1)
+    return (
+        offset
+        * (len(measured) > 1)
+        * np.maximum(1 - SIGNIFICANT * noise / (abs(offset) ** 2 * energy + TINY), 0)
+    )
 
 
 def lateness(channel: np.ndarray, size: int, prefix: int) -> int:
     """By how many samples the FFT windows should move on, given the `channel` [subcarrier, antenna] in them.
 
-    Paths outside the cyclic `prefix` leak in proportion to their excess. The quadratic term centres the others
-    in it, clear of the filters' ringing and of a clock's drift.
+    Paths outside the cyclic `prefix` leak in proportion to their excess. The quadratic term centres the
+    others in it, clear of the filters' ringing and of a clock's drift.
     """
     tapered = channel * np.hanning(len(channel) + 2)[1:-1, None]
     power = (abs(fft.ifft(tapered, size, axis=0)) ** 2).sum(1)
     power = np.maximum(power - min(SIGNIFICANT * np.median(power), power.max() / 2), 0)
     reach = min(max(prefix, LEAST_REACH), size // 2)
     moves = np.arange(-reach, reach + 1)
-    delays = np.flatnonzero(power)
+    # A preamble on every other subcarrier repeats each path half a symbol away.
+    near = abs((np.arange(size) - prefix / 2 + size / 2) % size - size / 2) <= max(size / 4, prefix / 2)
+    delays = np.flatnonzero(power * near)
     off_centre = abs((delays - moves[:, None] - prefix / 2 + size / 2) % size - size / 2)
     cost = np.maximum(off_centre - prefix / 2, 0) + off_centre**2 / (8 * max(prefix, 1))
     return int(moves[(cost @ power[delays]).argmin()]) if len(delays) else 0
@@ -76,11 +92,10 @@ def residual_cfo(y: np.ndarray, pilots: np.ndarray, windows: np.ndarray, reach: 
     seen = y * (pilots.conj() / np.linalg.norm(pilots, axis=1, keepdims=True))[..., None]
     step = 1 / (OVERSAMPLING * times[-1])
     shifts = np.arange(-int(reach / step) - 1, int(reach / step) + 2) * step
-    # Subcarriers that are known only in the preamble give a broad peak; the search adds the others' narrow one.
-    power = np.zeros(len(shifts))
-    for row, known in zip(seen, pilots != 0, strict=True):
-        power += (abs(np.exp(-2j * np.pi * shifts[:, None] * times[known]) @ row[known]) ** 2).sum(1)
+    power = np.array([(abs(np.exp(-2j * np.pi * shift * times) @ seen) ** 2).sum() for shift in shifts])
     best = int(power[1:-1].argmax()) + 1
     before, peak, after = power[best - 1 : best + 2]
     curvature = 2 * peak - before - after
-    return float(shifts[best] + step * np.clip((after - before) / (2 * curvature), -1, 1) if curvature > 0 else 0)
+    return float(
+        shifts[best] + step * np.clip((after - before) / (2 * curvature), -1, 1) if curvature > 0 else 0
+    )

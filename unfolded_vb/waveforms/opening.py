@@ -20,7 +20,10 @@ from unfolded_vb.io.yaml_file import read_yaml
 
 # The `kind` of a waveform's YAML file: "module:function". The function takes the file's other settings and
 # its folder, checks them, and returns a function from a `Recording` to a `Source`.
-WAVEFORMS: dict[str, str] = {}
+WAVEFORMS = {
+    "wifi": "waveforms.wifi.packets:wifi",
+    "ofdm": "waveforms.own_ofdm.receive:own_ofdm",
+}
 
 
 def open_recording(
@@ -71,7 +74,7 @@ def open_source(path: str | os.PathLike[str], options: Options, stack: ExitStack
 
 def load_waveform(name: str | os.PathLike[str]) -> Any:
     """The waveform that `wifi`, or a YAML file, stands for."""
-    if name in WAVEFORMS:
+    if name == "wifi":
         settings, folder = {"kind": name}, Path()
     elif not os.path.exists(name):
         raise InputError(f"waveform: expected wifi or a YAML file, got {os.fspath(name)!r}, which is neither")

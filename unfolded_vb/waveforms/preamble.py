@@ -1,4 +1,4 @@
-"""Find a known preamble in samples, whatever the CFO: a bank of matched filters with a constant false-alarm rate."""
+"""Find a known preamble at any CFO: a bank of matched filters with a constant false-alarm rate."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,6 +25,10 @@ class Burst:
     cfo: float  # cycles a sample
     match: float  # the share of the received energy that the preamble explains
 
+    def is_part_of(self, earlier: "Burst", length: int) -> bool:
+        """Pilots and training fields resemble a preamble. One that breaks into a burst matches far better."""
+        return self.start < earlier.start + length and self.match < earlier.match / 2
+
 
 class PreambleSearch:
     """Looks for the samples `preamble`.
@@ -50,6 +54,11 @@ class PreambleSearch:
     def cfo_error(self) -> float:
         """The most by which the CFO of a burst is off, in cycles a sample."""
         return 1 / (4 * len(self._preamble))
+
+    @property
+    def timing_error(self) -> int:
+        """The most by which its start is off, in samples."""
+        return self._width
 
     def bursts(self, baseband: Baseband, stop: int | None = None) -> Iterator[Burst]:
         """Each preamble before sample `stop` that matches better than anything within its own length."""

@@ -87,7 +87,9 @@ def psdu(bits: np.ndarray) -> bytes:
 def fcs_ok(data: bytes, aggregate: bool) -> bool:
     """Whether a PSDU passes its check; an aggregate does if all of it is MPDUs that do."""
     mpdus = list(_mpdus(data)) if aggregate else [data]
-    return bool(mpdus) and all(len(x) > 4 and zlib.crc32(x[:-4]).to_bytes(4, "little") == x[-4:] for x in mpdus)
+    return bool(mpdus) and all(
+        len(x) > 4 and zlib.crc32(x[:-4]).to_bytes(4, "little") == x[-4:] for x in mpdus
+    )
 
 
 def _mpdus(data: bytes) -> Iterator[bytes]:

@@ -120,7 +120,7 @@ class Format:
         return pilot_tones(3 if self.is_ht else 1, self.num_symbols, rotating=self.is_ht)
 
     def psdu(self, llr: np.ndarray) -> tuple[bytes, bool]:
-        """The bytes for the LLRs [subcarrier, symbol, bit] that end with the data, and if they pass the FCS."""
+        """The bytes for a packet's LLRs [subcarrier, symbol, bit], and whether they pass the FCS."""
         by_symbol = llr[self.data_tones, -self.num_symbols :].swapaxes(0, 1).reshape(self.num_symbols, -1)
         coded = by_symbol[:, coding.interleaving(int(self.data_tones.sum()), self.bits)].ravel()
         data = coding.psdu(coding.decode(np.nan_to_num(coded), self.num_bits, self.code_rate))

@@ -4,11 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from unfolded_vb.waveforms.bursts import UNREADABLE
 from unfolded_vb.waveforms.wifi import coding, fields
-from unfolded_vb.waveforms.wifi.fields import LEGACY_DATA, L_LTF, SUBCARRIERS, Format
+from unfolded_vb.waveforms.wifi.fields import L_LTF, LEGACY_DATA, SUBCARRIERS, Format
 
-UNREADABLE = "a header that fails its check"
 LATER = "802.11ac or later"
+# A packet clears this from about −2 dB, where its header stops being readable.
+STANDARD_DEVIATIONS = 3.0
 _USED = L_LTF != 0
 # Delays fill the guard interval, and the filters ring for about two samples on either side.
 _LAG = (SUBCARRIERS[_USED, None] - SUBCARRIERS[_USED]) / fields.FFT_SIZE
@@ -36,6 +38,13 @@ def smoothed_channel(measured: np.ndarray) -> np.ndarray:
     channel = np.zeros_like(measured)
     channel[_USED] = _SHAPES @ (parts * signal / (signal + noise + np.finfo(float).tiny))
     return channel
+
+
+def has_long_training(y: np.ndarray) -> bool:
+    """Whether the first two symbols of a grid agree, as L-LTF's do, by more than chance allows."""
+    first, second = y[_USED, 0], y[_USED, 1]
+    chance = np.linalg.norm(first) * np.linalg.norm(second) / np.sqrt(2 * first.size)
+    return bool(np.vdot(first, second).real > STANDARD_DEVIATIONS * chance)
 
 
 def read_header(y: np.ndarray) -> Header:

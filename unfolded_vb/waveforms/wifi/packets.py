@@ -1,55 +1,76 @@
-"""From samples to the grid of each packet whose header can be read."""
+"""From samples to the grid of each packet whose header can be read, and from its LLRs to its bytes."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 
+from unfolded_vb.errors import InputError
+from unfolded_vb.io.source import Decoded
+from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.waveforms.baseband import Baseband
+from unfolded_vb.waveforms.bursts import CUT_SHORT, BurstWaveform, Grid
 from unfolded_vb.waveforms.fourier import Windows
 from unfolded_vb.waveforms.preamble import PreambleSearch
 from unfolded_vb.waveforms.wifi import fields
-from unfolded_vb.waveforms.wifi.fields import FFT_SIZE, HEADER_TIMES, HT_LTF, HT_LTF_TIME, LONG_GUARD, Format
-from unfolded_vb.waveforms.wifi.header import Header, read_header
+from unfolded_vb.waveforms.wifi.fields import FFT_SIZE, HEADER_TIMES, HT_LTF_TIME, LONG_GUARD, RATE, Format
+from unfolded_vb.waveforms.wifi.header import has_long_training, read_header
 
 # Each end may be off by 20 ppm at 6 GHz.
 MAX_CFO = 240e3
-CUT_SHORT = "its end missing"
+
+
+def wifi(settings: Mapping[str, Any], folder: Path) -> BurstWaveform:
+    if settings:
+        raise InputError(f"{next(iter(settings))}: expected no settings for wifi")
+    return BurstWaveform("Wi-Fi packet", RATE, RATE * len(fields.SUBCARRIERS) / FFT_SIZE, packets)
+
+
+def packets(baseband: Baseband, skipped: Counter[str], stop: int | None = None) -> Iterator[Grid]:
+    """The packets that start before `stop`. `skipped` counts the others, by what they have."""
+    search = PreambleSearch(fields.PREAMBLE, np.count_nonzero(fields.L_LTF) / FFT_SIZE, MAX_CFO / RATE)
+    training = np.column_stack([fields.L_LTF, fields.L_LTF, fields.pilot_tones(0, 3)])
+    last, length = None, 0
+    for burst in search.bursts(baseband, stop):
+        if last and burst.is_part_of(last, length):
+            continue
+        windows = Windows(
+            burst.start - LONG_GUARD // 2 + HEADER_TIMES, FFT_SIZE, fields.SUBCARRIERS, burst.cfo
+        )
+        windows = windows.aligned(baseband, training, 2, LONG_GUARD, search.cfo_error)
+        if not has_long_training(y := windows.grid(baseband)):
+            continue
+        header = read_header(y)
+        last, length = burst, max(header.end, HT_LTF_TIME)
+        if burst.start + max(header.end, HEADER_TIMES[3]) - LONG_GUARD > len(baseband):
+            skipped[CUT_SHORT] += 1
+        elif header.format is None:
+            skipped[header.problem] += 1
+        else:
+            yield _packet(baseband, windows, header.format, header.known, search.cfo_error)
+
+
+def _packet(baseband: Baseband, windows: Windows, form: Format, known: np.ndarray, cfo_error: float) -> Grid:
+    times = HEADER_TIMES[:3]
+    if form.is_ht:  # cyclic shifts and beamforming give HT-LTF and the data another channel than the header's
+        known, times = fields.HT_LTF[:, None], np.array([HT_LTF_TIME])
+    pilots = np.hstack([known, form.pilots])
+    windows = replace(windows, starts=windows.starts[0] - HEADER_TIMES[0] + np.append(times, form.times))
+    windows = windows.aligned(baseband, pilots, len(times), form.guard, cfo_error)
+    data_mask = form.data_tones[:, None] & (pilots == 0)
+    facts = {"bit_rate": form.bit_rate, "mcs": form.mcs, "psdu_length": form.length}
+    modulation = fields.MODULATIONS[form.bits]
+    return Grid(windows.grid(baseband), pilots, data_mask, modulation, windows, facts, Decoder(form))
 
 
 @dataclass(frozen=True)
-class Packet:
-    """`y` [subcarrier, symbol, antenna] is what the `windows` give, from the last training field on."""
-
+class Decoder:
     format: Format
-    y: np.ndarray
-    pilots: np.ndarray
-    windows: Windows
 
-
-def packets(baseband: Baseband, skipped: Counter[str], stop: int | None = None) -> Iterator[Packet]:
-    """The packets that start before `stop`. `skipped` counts the others, by what they have."""
-    search = PreambleSearch(fields.PREAMBLE, 52 / FFT_SIZE, MAX_CFO / fields.RATE)
-    training = np.column_stack([fields.L_LTF, fields.L_LTF, fields.pilot_tones(0, 3)])
-    busy_until, last_match = 0, 0.0
-    for burst in search.bursts(baseband, stop):
-        # HT-STF and HT-LTF resemble a preamble. A stronger packet that breaks in matches far better.
-        if burst.start < busy_until and burst.match < last_match / 2:
-            continue
-        starts = burst.start - LONG_GUARD // 2 + HEADER_TIMES
-        windows = Windows(starts, FFT_SIZE, fields.SUBCARRIERS, burst.cfo)
-        windows = windows.aligned(baseband, training, LONG_GUARD, search.cfo_error)
-        header = read_header(windows.grid(baseband))
-        busy_until, last_match = burst.start + max(header.end, HT_LTF_TIME), burst.match
-        if burst.start + max(header.end, HEADER_TIMES[3]) - LONG_GUARD > len(baseband):
-            skipped[CUT_SHORT] += 1
-        elif (form := header.format) is None:
-            skipped[header.problem] += 1
-        else:
-            # Cyclic shifts and beamforming give HT-LTF and the data another channel than the header's.
-            known, times = (HT_LTF[:, None], [HT_LTF_TIME]) if form.is_ht else (header.known, HEADER_TIMES[:3])
-            starts = windows.starts[0] - HEADER_TIMES[0] + np.concatenate([times, form.times])
-            pilots = np.hstack([known, form.pilots])
-            windows = replace(windows, starts=starts).aligned(baseband, pilots, form.guard, search.cfo_error)
-            yield Packet(form, windows.grid(baseband), pilots, windows)
+    def __call__(self, estimate: Estimate) -> Decoded:
+        payloads, passed = zip(*map(self.format.psdu, estimate.llr.numpy(force=True)), strict=True)
+        return Decoded(torch.tensor(passed), payloads)

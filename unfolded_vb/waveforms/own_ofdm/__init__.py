@@ -1,0 +1,1 @@
+"""An OFDM waveform of the user's own design, for a testbed of software radios."""
