@@ -15,7 +15,7 @@ SAMPLE_FORMATS = {
 LOG_FORMATS = dict.fromkeys(("intel5300", "atheros", "nexmon", "esp32", "picoscenes"), "io.csi.log:open_log")
 FORMATS = SAMPLE_FORMATS | LOG_FORMATS
 
-# Name: metavar, empty for a switch, and meaning. Each is a flag, a line of `--config` and an argument of `open_recording`.
+# Name: metavar (empty for a switch) and meaning. Each is a flag, and an option of `open_recording`.
 RECORDING_OPTIONS = {
     "format": ("F", f"{', '.join(FORMATS)} (default: by the suffix)"),
     "waveform": ("W", "what the samples hold: wifi, or a YAML file that describes NR PUSCH or your own OFDM"),

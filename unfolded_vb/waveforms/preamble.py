@@ -40,7 +40,7 @@ class PreambleSearch:
 
     def __init__(self, preamble: np.ndarray, occupied: float, max_cfo: float) -> None:
         self._preamble = preamble / np.linalg.norm(preamble)
-        self._occupied, self._width = occupied, round(TAPS / occupied)
+        self._occupied, self._width = occupied, round(TAPS / occupied) | 1
         length = len(preamble)
         self._size = fft.next_fast_len(max(MIN_BLOCK, 12 * length))
         self._filter = fft.fft(self._preamble, self._size).conj().astype(np.complex64)[:, None]
@@ -80,7 +80,7 @@ class PreambleSearch:
             return np.zeros(self._size - length), np.zeros(self._size - length)
         block[present] -= block[present].mean(0)
         block /= abs(block).max() or 1
-        total = np.cumsum((abs(block) ** 2).sum(1))
+        total = np.append(0, np.cumsum((abs(block[:-1]) ** 2).sum(1)))
         energy = ndimage.maximum_filter1d(total[length:] - total[:-length], self._width)
         spectrum = fft.fft(block.astype(np.complex64), axis=0)
         best, shifts = np.zeros(len(energy), np.float32), np.zeros(len(energy), int)

@@ -1,6 +1,7 @@
 """Read L-SIG and HT-SIG, with the channel that L-LTF shows."""
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -12,11 +13,6 @@ LATER = "802.11ac or later"
 # A packet clears this from about −2 dB, where its header stops being readable.
 STANDARD_DEVIATIONS = 3.0
 _USED = L_LTF != 0
-# Delays fill the guard interval, and the filters ring for about two samples on either side.
-_LAG = (SUBCARRIERS[_USED, None] - SUBCARRIERS[_USED]) / fields.FFT_SIZE
-_STRENGTHS, _SHAPES = np.linalg.eigh(
-    np.sinc((fields.LONG_GUARD + 4) * _LAG) * np.exp(-1j * np.pi * fields.LONG_GUARD * _LAG)
-)
 
 
 @dataclass(frozen=True)
@@ -29,14 +25,25 @@ class Header:
     problem: str = ""
 
 
+@cache
+def _delay_prior(edge: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The subcarriers up to ±`edge`, and the eigenvalues and vectors of a channel's covariance on them."""
+    used = (SUBCARRIERS != 0) & (abs(SUBCARRIERS) <= edge)
+    lag = (SUBCARRIERS[used, None] - SUBCARRIERS[used]) / fields.FFT_SIZE
+    # Delays fill the guard interval, and the filters ring for about two samples on either side.
+    covariance = np.sinc((fields.LONG_GUARD + 4) * lag) * np.exp(-1j * np.pi * fields.LONG_GUARD * lag)
+    strengths, shapes = np.linalg.eigh(covariance)
+    return used, strengths.clip(0)[:, None], shapes
+
+
 def smoothed_channel(measured: np.ndarray) -> np.ndarray:
     """The LMMSE estimate from a least-squares one [subcarrier, antenna], with delays within the guard."""
-    strengths = _STRENGTHS.clip(0)[:, None]
-    parts = _SHAPES.conj().T @ measured[_USED]
+    used, strengths, shapes = _delay_prior(28 if measured[0].any() else 26)
+    parts = shapes.conj().T @ measured[used]
     noise = (abs(parts[: len(parts) // 2]) ** 2).mean(0)
     signal = strengths * (abs(parts) ** 2).mean(0)
     channel = np.zeros_like(measured)
-    channel[_USED] = _SHAPES @ (parts * signal / (signal + noise + np.finfo(float).tiny))
+    channel[used] = shapes @ (parts * signal / (signal + noise + np.finfo(float).tiny))
     return channel
 
 
