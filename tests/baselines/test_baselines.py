@@ -218,3 +218,22 @@ def test_the_cabled_capture_has_its_direct_path_at_broadside(estimator, measured
     estimate = estimator(load_frames(measured_data / "ubilocate" / "cable.npz")[:2])
     assert estimate.azimuth[:, 0].abs().max() < math.radians(1)
     assert estimate.explained.min() > 0.95
+
+
+@every_baseline
+def test_streams_on_combs_of_their_own_are_separated(estimator):
+    scenario = replace(SMALL, num_streams=2, modulation="16qam,pi/2-bpsk", snr_db=25, num_paths=2)
+    frames, truth = simulate(scenario)
+    estimate = estimator(frames)
+    torch.testing.assert_close(estimate.symbols, truth.symbols)
+    assert torch.equal(estimate.llr > 0, truth.bits)
+    assert (estimate.azimuth[..., 0] - truth.azimuth[..., 0]).abs().max() < 0.02
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"num_streams": 2, "cdm_size": 2}, {"unknown_array": True}, {"antenna_polarisation": (0, 1.5)}],
+)
+def test_a_baseline_says_what_it_cannot_take(settings):
+    with pytest.raises(InputError, match="cannot take"):
+        make_estimator("sage")(simulate(replace(SMALL, **settings))[0])

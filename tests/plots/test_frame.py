@@ -73,3 +73,25 @@ def test_the_radios_gains_are_drawn_only_where_they_are_found():
     expected = 20 * uvb.Receiver()(frames).antenna_gain[0].abs().log10()
     np.testing.assert_allclose(drawn["The radio's antenna gain"].lines[0].get_ydata(), expected)
     assert not any("radio" in title for title in panels(uvb.simulate(SCENARIO)[0]))
+
+
+def test_a_ring_is_scanned_all_round_and_peaks_behind_it():
+    ring = [(0.015 * np.cos(x), 0.015 * np.sin(x), 0) for x in np.arange(9) * 2 * np.pi / 9]
+    frames, truth = uvb.simulate(
+        replace(SCENARIO, num_paths=1, antenna_positions=ring, max_azimuth=np.pi), 1, 5
+    )
+    level = panels(frames)[MAP].images[0].get_array().max(1)
+    assert abs(float(truth.azimuth)) > 2
+    assert np.linspace(-np.pi, np.pi, len(level))[level.argmax()] == pytest.approx(
+        float(truth.azimuth), abs=0.05
+    )
+
+
+def test_each_stream_on_an_unknown_array_has_a_delay_profile_and_its_own_data():
+    frames, truth = uvb.simulate(
+        replace(SCENARIO, num_streams=2, pilot_spacing=4, unknown_array=True, modulation="qpsk,bpsk")
+    )
+    drawn = panels(frames, truth)
+    assert list(drawn)[::2] == ["Delay profile of stream 0", "Delay profile of stream 1"]
+    points = drawn["Equalised data (bpsk), the others cancelled"].collections[0].get_offsets().data @ [1, 1j]
+    np.testing.assert_allclose(points, truth.symbols[:, 1][frames.data_mask[:, 1]], atol=0.1)

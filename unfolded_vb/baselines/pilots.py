@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from unfolded_vb.baselines.plane import Plane
+from unfolded_vb.baselines.streams import estimate_streams
+from unfolded_vb.errors import InputError
 from unfolded_vb.inference.model.observation import EARLY_SHARE
 from unfolded_vb.inference.model.significance import FALSE_ALARM_RATE
 from unfolded_vb.ofdm.frames import Frames
@@ -151,9 +153,20 @@ class Pilots:
 
 
 def estimate_from_pilots(frames: Frames, fit_paths: Callable[[Pilots], Fit]) -> Estimate:
-    """Run `fit_paths` on each frame's pilots, then detect and anchor as every method does."""
+    """Run `fit_paths` on each frame's pilots, then detect and anchor as every method does.
+
+    Raises:
+        InputError: the array is not uniform, or streams share pilot elements.
+    """
+    if frames.geometry.array_shape is None:
+        raise InputError(
+            "array_shape: the baselines need a uniform array of one polarisation, and cannot take "
+            f"{frames.geometry.array_name}. Use jed-vb or pilot-vb"
+        )
+    one = partial(_estimate, fit_paths=fit_paths)
     with torch.no_grad():
-        parts = [_estimate(frames[i].to("cpu"), fit_paths) for i in range(len(frames))]
+        each = (frames[i].to("cpu") for i in range(len(frames)))
+        parts = [estimate_streams(frame, one) if frame.num_streams else one(frame) for frame in each]
     return Estimate.concatenate(parts).map(lambda x: x.to(frames.y.device))
 
 

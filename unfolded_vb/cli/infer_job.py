@@ -3,6 +3,7 @@
 import argparse
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torch
 
@@ -22,6 +23,9 @@ from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.simulation.truth import Truth
 from unfolded_vb.waveforms.opening import open_source
 
+if TYPE_CHECKING:
+    from unfolded_vb.plots.doppler import DopplerHistory
+
 IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 UNKNOWN_ARRAY = (
     "the array is unknown, so angles and positions are NaN. --array-shape or --antenna-positions describes it"
@@ -38,7 +42,7 @@ def infer_file(arguments: argparse.Namespace, options: Options) -> None:
         # The picture is opened first so that it is the last to appear, once the results are safe.
         image = stack.enter_context(atomic_path(arguments.plot)) if arguments.plot else None
         writers = [stack.enter_context(result_writer(path)) for path in arguments.out]
-        pictured = None
+        pictured, history = None, _history() if image else None
         for batch, reception in stack.enter_context(closing(received(source, estimator, arguments))):
             frames, estimate = batch.frames, reception.estimate
             if not report.done and frames.geometry.unknown_antennas:
@@ -49,10 +53,12 @@ def infer_file(arguments: argparse.Namespace, options: Options) -> None:
                 write(reception if arguments.payloads else Reception(estimate), facts_of(batch, source))
             if image and (pictured is None or pictured[2].empty.all()):
                 pictured = report.done, frames, estimate, truth
+            if history is not None:
+                history.add(frames, estimate)
             diagnosis.add(frames, estimate)
             report.add(frames, estimate, truth)
         if image and pictured:
-            _draw(image, Path(arguments.frames).name, *pictured)
+            _draw(image, Path(arguments.frames).name, *pictured, history)
     if not arguments.quiet:
         print(report.text())
         for path in filter(None, [*arguments.out, arguments.plot]):
@@ -74,12 +80,26 @@ def _truth(path: str, options: Options, frames: Frames) -> Truth | None:
         return None
 
 
+def _history() -> "DopplerHistory":
+    from unfolded_vb.plots.doppler import DopplerHistory
+
+    return DopplerHistory()
+
+
 def _draw(
-    image: Path, name: str, first: int, frames: Frames, estimate: Estimate, truth: Truth | None
+    image: Path,
+    name: str,
+    first: int,
+    frames: Frames,
+    estimate: Estimate,
+    truth: Truth | None,
+    history: "DopplerHistory | None",
 ) -> None:
     from unfolded_vb.plots.frame import draw_frame
 
     index = int(estimate.empty.int().argmin())
     one = slice(index, index + 1)
-    figure = draw_frame(frames[one], estimate[one], truth and truth[one], f"{name}, frame {first + index}")
+    figure = draw_frame(
+        frames[one], estimate[one], truth and truth[one], f"{name}, frame {first + index}", history
+    )
     figure.savefig(image, dpi=130)

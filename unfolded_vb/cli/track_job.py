@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from unfolded_vb.cli.infer_job import IMAGE_SUFFIXES
+from unfolded_vb.cli.infer_job import IMAGE_SUFFIXES, UNKNOWN_ARRAY
 from unfolded_vb.cli.receiving import chosen_estimator, received
 from unfolded_vb.cli.running import stoppable, warn
 from unfolded_vb.io.array_file import naming
@@ -54,7 +54,11 @@ def track_file(arguments: argparse.Namespace, options: Options) -> None:
             for sink in sinks:
                 sink(tracks)
 
+        done = 0
         for batch, reception in stack.enter_context(closing(received(source, estimator, arguments))):
+            if not done and batch.frames.geometry.unknown_antennas:
+                warn(f"{arguments.frames}: {UNKNOWN_ARRAY}")
+            done += len(batch.frames)
             with naming(arguments.frames):
                 hand_on(tracker.update(batch.frames, reception.estimate))
             diagnosis.add(batch.frames, reception.estimate)

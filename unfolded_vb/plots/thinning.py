@@ -14,8 +14,12 @@ class Thinned(Generic[Item]):
         self.items: list[Item] = []
         self.stride, self.count = 1, 0
 
+    @property
+    def wants_next(self) -> bool:
+        return self.count % self.stride == 0
+
     def add(self, item: Item) -> None:
-        if self.count % self.stride == 0:
+        if self.wants_next:
             self.items.append(item)
         self.count += 1
         if len(self.items) > MAX_ITEMS:

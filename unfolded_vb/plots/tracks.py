@@ -8,14 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.plots.doppler import DopplerHistory
+from unfolded_vb.plots.style import MAX_LABELS
 from unfolded_vb.plots.thinning import Thinned
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.tracking.tracks import Tracks
 
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-MAX_LABELS, Z95 = 8, 1.96
+Z95 = 1.96
 _AGAINST_TIME = {
-    "delay": (1e9, "Delay after the direct path (ns)"),
+    "delay": (1e9, "Excess delay (ns)"),
     "doppler": (1.0, "Doppler shift (Hz)"),
     "azimuth": (180 / np.pi, "Azimuth (°)"),
 }
@@ -27,7 +29,7 @@ class History:
     def __init__(self) -> None:
         self._tracks: Thinned[Tracks] = Thinned()
         self._paths: Thinned[dict[str, np.ndarray]] = Thinned()
-        self._wavelength: float | None = None
+        self._doppler = DopplerHistory()
 
     def add(self, tracks: Tracks) -> None:
         for frame in range(len(tracks)):
@@ -36,7 +38,7 @@ class History:
     def see(self, frames: Frames, estimate: Estimate) -> None:
         """The frames' own paths, and the two ends of the link, for the background."""
         assert frames.frame_times is not None
-        self._wavelength = frames.geometry.wavelength
+        self._doppler.add(frames, estimate)
         ends = {"array": frames.bs_position, "transmitter": frames.ue_position}
         for frame, time in enumerate(frames.frame_times.tolist()):
             paths = {key: getattr(estimate, key)[frame].flatten().numpy().copy() for key in _AGAINST_TIME}
@@ -60,12 +62,11 @@ class History:
         grid = figure.add_gridspec(len(keys), 1 + located)
         panels = [figure.add_subplot(grid[row, -1]) for row in range(len(keys))]
         for key, axes in zip(keys, panels, strict=True):
-            _against_time(axes, key, targets, paths)
+            if key == "doppler" and self._doppler:
+                self._doppler.draw(axes)
+            _against_time(axes, key, targets, {} if key == "doppler" else paths)
             axes.sharex(panels[0])
         panels[-1].set_xlabel("Time (s)")
-        if wavelength := self._wavelength:
-            scales = (lambda x: x * wavelength, lambda x: x / wavelength)
-            panels[1].secondary_yaxis("right", functions=scales).set_ylabel("Velocity (m/s)")
         if located:
             _trajectories(figure.add_subplot(grid[:, 0]), targets, paths)
         if handles := panels[0].get_legend_handles_labels()[0]:
@@ -127,6 +128,6 @@ def _trajectories(
             axes.plot(*paths[name][-1, :2], marker, color="0.35")
             axes.annotate(name, tuple(paths[name][-1, :2]), (6, 4), textcoords="offset points", fontsize=8)
     axes.set(title="Trajectories from above; a dot marks the end", xlabel="x (m)", ylabel="y (m)")
+    axes.margins(0.15)
     axes.set_aspect("equal", "datalim")
-    axes.margins(0.12)
     axes.grid(alpha=0.3)
