@@ -133,7 +133,7 @@ def _checked(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             if not isinstance(value, int | np.bool_) or value not in (0, 1):
                 raise InputError(f"{name}: expected true or false, got {value!r}")
             checked[name] = bool(value)
-        elif name == "waveform" and value != "wifi":
+        elif name == "waveform" and value not in ("wifi", "nr-pusch"):
             checked[name] = folder / os.path.expanduser(str(value))
         elif name in RECORDING_OPTIONS:
             checked[name] = str(value) if name == "format" else value

@@ -114,6 +114,10 @@ class Recording:
             )
         return hertz
 
+    def assume_carrier(self, hertz: float) -> None:
+        """What a waveform's settings say. The user's option comes first."""
+        self._site.setdefault("carrier_frequency", np.array(hertz))
+
     def frames(self, y: np.ndarray, pilots: Any = None, **keys: Any) -> Frames:
         """`Frames(y, pilots, **keys)` with the user's array, positions and calibration.
 

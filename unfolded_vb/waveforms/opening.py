@@ -23,6 +23,7 @@ from unfolded_vb.io.yaml_file import read_yaml
 WAVEFORMS = {
     "wifi": "waveforms.wifi.packets:wifi",
     "ofdm": "waveforms.own_ofdm.receive:own_ofdm",
+    "nr-pusch": "waveforms.nr.pusch:waveform",
 }
 
 

@@ -1,0 +1,86 @@
+"""What a grant puts on each element of its slot: DMRS, PTRS or data (clauses 6.3.1.6 and 6.4.1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unfolded_vb.waveforms.nr.grant import SYMBOLS, Grant, Ptrs
+from unfolded_vb.waveforms.nr.sequences import NUM_GROUPS, gold, low_papr
+
+# Table 6.4.1.2.2.1-1: the subcarrier of the PTRS, by DMRS type, port and offset.
+PTRS_SUBCARRIERS = {
+    1: ((0, 2, 6, 8), (2, 4, 8, 10), (1, 3, 7, 9), (3, 5, 9, 11)),
+    2: ((0, 1, 6, 7), (1, 6, 7, 0), (2, 3, 8, 9), (3, 8, 9, 2), (4, 5, 10, 11), (5, 10, 11, 4)),
+}
+# Shorter low-PAPR sequences have one member in each group.
+TWO_SEQUENCES_FROM = 72
+
+
+@dataclass(frozen=True)
+class Resources:
+    """On [subcarrier, symbol] of the whole slot, from some resource block on."""
+
+    pilots: np.ndarray  # [layer, subcarrier, symbol]
+    data: np.ndarray  # where every layer has data
+
+
+def resources(grant: Grant, slot: int, blocks: range) -> Resources:
+    """`blocks` are the common resource blocks to cover, and `slot` is the number in the radio frame."""
+    dmrs, shape = grant.dmrs, (12 * len(blocks), SYMBOLS)
+    pilots = np.zeros((grant.num_layers, *shape), np.complex64)
+    data = np.zeros(shape, bool)
+    own = np.arange(12 * grant.num_blocks)
+    group = own % 2 if dmrs.type == 1 else own // 2 % 3
+    for symbols, first in grant.hops(slot):
+        rows = own + 12 * (first - blocks[0])
+        data[np.ix_(rows, symbols)] = True
+        sequences, second = {}, False
+        for symbol in (x for x in dmrs.symbols if x in symbols):
+            second = symbol - 1 in sequences and not second  # of a DMRS of two symbols
+            sequences[symbol] = _sequence(grant, slot, symbol - second * grant.precoded, first)
+            data[rows[group < dmrs.empty_groups], symbol] = False
+            for layer, port in enumerate(dmrs.ports):
+                in_time, its_group = divmod(port // 2, dmrs.type + 1)
+                cover = (-1) ** (port % 2 * np.arange(len(sequences[symbol])) + in_time * second)
+                pilots[layer, rows[group == its_group], symbol] = (
+                    dmrs.empty_groups**0.5 * cover * sequences[symbol]
+                )
+        if ptrs := grant.ptrs:
+            port, at = dmrs.ports[ptrs.layer], _ptrs_subcarriers(grant, ptrs)
+            place = (group == port // 2).cumsum()[at] - 1
+            elements = np.ix_(rows[at], _ptrs_symbols(symbols, dmrs.symbols, ptrs.symbol_step))
+            pilots[ptrs.layer][elements] = ptrs.amplitude * sequences[min(sequences)][place, None]
+            data[elements] = False
+    return Resources(pilots, data)
+
+
+def _sequence(grant: Grant, slot: int, symbol: int, first_block: int) -> np.ndarray:
+    """The DMRS of one port over the grant's resource blocks, before its cover code."""
+    dmrs, count = grant.dmrs, SYMBOLS * slot + symbol
+    per_block = 6 if dmrs.type == 1 else 4
+    length = per_block * grant.num_blocks
+    if not grant.precoded:
+        seed = 2**17 * (count + 1) * (2 * dmrs.identity + 1) + 2 * dmrs.identity + dmrs.scid
+        signs = 1 - 2 * gold(2 * (per_block * first_block + length), seed)[-2 * length :]
+        return (signs[::2] + 1j * signs[1::2]) / 2**0.5
+    if isinstance(dmrs.low_papr, tuple):
+        return low_papr(length, *dmrs.low_papr)
+    hop, number = 0, 0
+    if dmrs.low_papr == "group":
+        hop = int(gold(8 * count + 8, dmrs.identity // NUM_GROUPS)[-8:] @ 2 ** np.arange(8))
+    elif dmrs.low_papr == "sequence" and length >= TWO_SEQUENCES_FROM:
+        number = int(gold(count + 1, dmrs.identity)[-1])
+    return low_papr(length, (hop + dmrs.identity) % NUM_GROUPS, number)
+
+
+def _ptrs_subcarriers(grant: Grant, ptrs: Ptrs) -> np.ndarray:
+    first = grant.rnti % (grant.num_blocks % ptrs.block_step or ptrs.block_step)
+    within = PTRS_SUBCARRIERS[grant.dmrs.type][grant.dmrs.ports[ptrs.layer]][ptrs.offset]
+    return within + 12 * np.arange(first, grant.num_blocks, ptrs.block_step)
+
+
+def _ptrs_symbols(symbols: range, dmrs: tuple[int, ...], step: int) -> np.ndarray:
+    """Every `step`-th symbol from the hop's first, and anew from each DMRS."""
+    counted_from = [max([symbols[0], *(x for x in dmrs if x <= symbol)]) for symbol in symbols]
+    chosen = [x for x, start in zip(symbols, counted_from, strict=True) if (x - start) % step == 0]
+    return np.array([x for x in chosen if x not in dmrs], int)
