@@ -74,8 +74,8 @@ def open_source(path: str | os.PathLike[str], options: Options, stack: ExitStack
 
 
 def load_waveform(name: str | os.PathLike[str]) -> Any:
-    """The waveform that `wifi`, or a YAML file, stands for."""
-    if name == "wifi":
+    """The waveform that `wifi`, `nr-pusch` or a YAML file stands for."""
+    if name in ("wifi", "nr-pusch"):
         settings, folder = {"kind": name}, Path()
     elif not os.path.exists(name):
         raise InputError(f"waveform: expected wifi or a YAML file, got {os.fspath(name)!r}, which is neither")
