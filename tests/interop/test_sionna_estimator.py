@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 import torch
 
+from unfolded_vb import Receiver
 from unfolded_vb.errors import InputError
 from unfolded_vb.ofdm.geometry import SPEED_OF_LIGHT
 
 phy = pytest.importorskip("sionna.phy")
 
-from unfolded_vb.interop.sionna_estimator import SionnaChannelEstimator  # noqa: E402
+from unfolded_vb.interop.sionna_estimator import SionnaChannelEstimator, SionnaDetector  # noqa: E402
 from unfolded_vb.interop.sionna_layout import SionnaLayout  # noqa: E402
 
 tr38901 = phy.channel.tr38901
-CARRIER = 3.5e9
+CARRIER, QUICK = 3.5e9, Receiver(layers=2)
 AZIMUTH, ELEVATION, DELAY, DOPPLER = math.radians(25), math.radians(-12), 410e-9, 230.0
 
 
@@ -192,10 +193,54 @@ def test_without_a_modulation_the_data_is_not_read():
     assert torch.equal(estimator(y, 0.01)[0], h_hat)
 
 
-def test_two_pusch_layers_are_refused():
-    pusch = phy.nr.PUSCHConfig(num_antenna_ports=2, num_layers=2)
-    with pytest.raises(InputError, match="one stream"):
-        SionnaChannelEstimator.for_pusch(phy.nr.PUSCHTransmitter(pusch), array_of(), CARRIER)
+@pytest.mark.parametrize(
+    "make_array",
+    [
+        pytest.param(lambda: tr38901.AntennaArray(2, 3, "dual", "cross", "omni", CARRIER), id="dual"),
+        pytest.param(
+            lambda: tr38901.PanelArray(2, 2, "single", "V", "omni", CARRIER, 1, 2, None, 1.3), id="gap"
+        ),
+    ],
+)
+def test_a_ray_comes_back_on_polarised_arrays_and_on_panels_with_a_gap(make_array):
+    grid, array = kronecker(36), make_array()
+    frequencies = phy.channel.subcarrier_frequencies(grid.fft_size, grid.subcarrier_spacing)
+    h = phy.channel.cir_to_ofdm_channel(frequencies, *one_ray(array, 14, 1 / grid.ofdm_symbol_duration))
+    estimator = SionnaChannelEstimator(SionnaLayout(grid, array, CARRIER, "16qam"))
+    assert_is_the_ray(estimator.estimate(received(random_grid(grid), h, 1e-3)))
+
+
+def test_pusch_receiver_decodes_two_users_of_two_precoded_layers_from_our_llrs_in_one_run():
+    """The link of Sionna's PUSCH tutorial, on two resource blocks and with nothing said of the array."""
+    configs = []
+    for ports in ([0, 1], [2, 3]):
+        pusch = phy.nr.PUSCHConfig(num_antenna_ports=4, num_layers=2, precoding="codebook", tpmi=1)
+        pusch.carrier.n_size_grid, pusch.tb.mcs_index = 2, 6
+        pusch.dmrs.config_type, pusch.dmrs.length, pusch.dmrs.additional_position = 2, 2, 1
+        pusch.dmrs.num_cdm_groups_without_data, pusch.dmrs.dmrs_port_set = 3, ports
+        configs.append(pusch)
+    transmitter, runs = phy.nr.PUSCHTransmitter(configs), []
+    estimator = SionnaChannelEstimator.for_pusch(transmitter, receiver=lambda x: runs.append(x) or QUICK(x))
+    x, bits = transmitter(1)
+    fading = phy.channel.RayleighBlockFading(1, 8, 2, 4)
+    y = phy.channel.OFDMChannel(fading, transmitter.resource_grid)(x, 0.1)
+    assert torch.equal(phy.nr.PUSCHReceiver(transmitter, estimator, SionnaDetector(estimator))(y, 0.1), bits)
+    assert len(runs) == 1
+
+
+def test_each_stream_is_decoded_by_the_receiver_that_the_stream_management_names():
+    grid = phy.ofdm.ResourceGrid(4, 24, 30e3, 2, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1])
+    bits = phy.mapping.BinarySource()([1, 2, 1, 2 * grid.num_data_symbols])
+    x = phy.ofdm.ResourceGridMapper(grid)(phy.mapping.Mapper("qam", 2)(bits))
+    heard = torch.tensor([[[0.02, 1], [0.02j, 1j]], [[1, 0.02], [-1, 0.02j]]])  # [receiver, antenna, user]
+    h = heard[None, ..., None, None, None].expand(1, 2, 2, 2, 1, 4, 24)
+    y = received(x, h, 0.01)
+    estimator = SionnaChannelEstimator(SionnaLayout(grid, modulation="qpsk"), QUICK)
+    assert error(estimator(y, 0.01)[0], h) < 1e-3
+    detector = SionnaDetector(estimator, phy.mimo.StreamManagement(np.array([[0, 1], [1, 0]]), 1))
+    assert torch.equal(detector(y) > 0, bits == 1)
+    with pytest.raises(InputError, match="2 receivers"):
+        SionnaDetector(estimator)(y)
 
 
 def test_the_wrong_object_is_refused_by_name():

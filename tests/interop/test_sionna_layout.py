@@ -141,16 +141,10 @@ def test_frames_survive_the_trip_to_sionna_and_back():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda: {"resource_grid": grid_of(24, num_tx=2)}, "num_tx = 2"),
-        (lambda: {"resource_grid": grid_of(24, num_streams_per_tx=2)}, "num_streams_per_tx = 2"),
         (lambda: {"resource_grid": phy.ofdm.ResourceGrid(4, 24, 30e3)}, "at least one pilot"),
         (lambda: {"resource_grid": None}, "expected a Sionna ResourceGrid"),
         (lambda: {"array": (2, 2)}, "expected an AntennaArray"),
-        (lambda: {"array": tr38901.AntennaArray(2, 2, "dual", "cross", "omni", CARRIER)}, "polarisation"),
-        (
-            lambda: {"array": tr38901.PanelArray(2, 2, "single", "V", "omni", CARRIER, 1, 2, None, 1.5)},
-            "evenly spaced",
-        ),
+        (lambda: {"carrier_frequency": None}, "carrier_frequency"),
         (lambda: {"carrier_frequency": 3.5}, "carrier_frequency"),
         (lambda: {"modulation": "2048qam"}, "modulation"),
         (lambda: {"symbol_times": [0, 1e-4]}, "symbol_times"),
@@ -176,3 +170,19 @@ def test_frames_with_pilots_of_their_own_are_refused():
     frames, _ = simulate(Scenario(num_subcarriers=32, array_shape=(1, 1)), 2)
     with pytest.raises(InputError, match="same pilots"):
         SionnaLayout.of(frames)
+
+
+def test_every_stream_has_its_pilots_bits_and_channel_where_sionna_maps_them():
+    grid = grid_of(29, num_tx=2, num_streams_per_tx=3, num_guard_carriers=(1, 3), dc_null=True)
+    bits = phy.mapping.BinarySource()([2, 2, 3, 4 * grid.num_data_symbols])
+    x = phy.ofdm.ResourceGridMapper(grid)(phy.mapping.Mapper("qam", 4)(bits))
+    layout = SionnaLayout(grid, array_of(3, 2), CARRIER, "16qam")
+    h = phy.utils.complex_normal([2, 1, 6, 2, 3, 4, 29])
+    frames = layout.frames(phy.channel.ApplyOFDMChannel()(x, h))
+    sent = torch.where(frames.data_mask, frames.constellation.modulate(layout.llr(bits)), frames.pilots)
+    assert frames.transmitter == (0, 0, 0, 1, 1, 1)
+    torch.testing.assert_close((layout.channel(h) * sent[..., None].cfloat()).sum(1), frames.y)
+    assert torch.equal(layout.sionna_llr(layout.llr(bits)), bits)
+    assert torch.equal(layout.sionna_channel(layout.channel(h)), phy.ofdm.RemoveNulledSubcarriers(grid)(h))
+    back = SionnaLayout.of(frames)
+    assert torch.equal(back.frames(back.sionna_grid(frames.y)).pilots, frames.pilots)
