@@ -17,6 +17,8 @@ from unfolded_vb.ofdm.tensors import Batched, abs2, squared_norm
 
 # A change across all streams' channels has the full curvature, so a step under half of that would diverge.
 LEAST_SHARE = 0.55
+# Nor is any direction stepped along as if it had under this share, which is mostly noise.
+LEAST_INFORMATION = 0.1
 # No element is taken to have decided more of its own estimate than this.
 MOST_LEVERAGE = 0.7
 # Under this weight an element tells nothing, and float32 could not divide by it.
@@ -49,16 +51,10 @@ def measure(
     errors = mixture.power * channels.variance
     level = (noise.level + errors.sum(2))[..., None]
     full = abs2(symbols.mean) + squared_norm(noise.whitened(symbols.doubt)) / (antennas[..., None] * level)
-    with torch.no_grad():
-        # The Fisher information is the variance of the slope: these are its shares of the full curvature.
-        white, channel = noise.whitened(slope), noise.whitened(channels.mean)
-        along = abs2(torch.linalg.vecdot(channel, white)) / squared_norm(channel).clamp_min(LEAST_WEIGHT)
-        total = (full * layout.is_data).sum(1).clamp_min(LEAST_WEIGHT)
-        share, along = (
-            ((x / level * layout.is_data).sum(1) / total).clamp_max(1)
-            for x in (squared_norm(white) / antennas[..., None], along)
-        )
-        taken = share.maximum(torch.where(antennas > 1, LEAST_SHARE, 0.1))
+    share, along, evening = _information(mixture, channels, noise, slope, full, level)
+    if evening is not None:
+        slope = torch.where(layout.is_data[..., None], torch.einsum("bsij,besj->besi", evening, slope), slope)
+    taken = share.maximum(torch.where(antennas > 1, LEAST_SHARE, LEAST_INFORMATION))
     curvature = full * torch.where(layout.is_data, taken[:, None], 1)
 
     # Neither a stream's own error, as far as this measures it, nor a pilot's that cancels is noise to it.
@@ -86,6 +82,46 @@ def measure(
     # Where more curvature is taken than there is, the fit also sees less noise than there is.
     along, across = (claimed / mean * claimed / x for x in (along.minimum(mean), across))
     return Sites(amplitude, value, (along + (antennas - 1) * across) / antennas, along)
+
+
+@torch.no_grad()
+def _information(
+    mixture: Mixture, channels: Channels, noise: Noise, slope: Tensor, full: Tensor, level: Tensor
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The data's Fisher information, the variance of the `slope`, as a share of the `full` curvature.
+
+    It is least along the channels, and a fit would take that for noise that is weak there and trust it most.
+
+    Returns:
+        The share over all directions, and along a stream's own channel, [frame, stream] each; and if it is
+        uneven, the matrices [frame, stream, antenna, antenna] that even the slope's variance out.
+    """
+    data, antennas = mixture.layout.is_data, mixture.live.sum(1)[:, None, None]
+    total = (full * data).sum(1, keepdim=True).clamp_min(LEAST_WEIGHT)
+    white, channel = (
+        noise.whitened(slope) * (data / level / total).sqrt()[..., None],
+        noise.whitened(channels.mean),
+    )
+    along = (abs2(torch.linalg.vecdot(channel, white)) / squared_norm(channel).clamp_min(LEAST_WEIGHT)).sum(1)
+    values, vectors = torch.linalg.eigh(
+        torch.einsum("besi,besj->bsij", white, white.conj()).to(torch.complex128)
+    )
+    values = values.to(full.dtype)
+    share = values.sum(2, keepdim=True) / antennas
+    samples = (total.square() / (full * data).square().sum(1, keepdim=True).clamp_min(LEAST_WEIGHT)).mT
+    is_live = torch.arange(values.shape[2], 0, -1, device=values.device) <= antennas
+    values = values.clamp(LEAST_INFORMATION, 1)
+    mean = (values * is_live).sum(2, keepdim=True) / antennas
+    # The eigenvalues of a sample spread by chance too. Only the rest is evened out, as by Ledoit and Wolf.
+    deviation = (values / mean - 1) * is_live
+    real = (
+        (1 - antennas.square() / samples / deviation.square().sum(2, keepdim=True)).nan_to_num().clamp(0, 1)
+    )
+    evening = None
+    if real.any():
+        evening = ((vectors * (1 + real * deviation).rsqrt()[:, :, None]) @ vectors.mH).to(slope.dtype)
+        evening = torch.linalg.solve(noise.whitening[:, None], evening @ noise.whitening[:, None])
+    return share[..., 0].clamp_max(1), along.clamp_max(1), evening
 
 
 def cavity(mixture: Mixture, fitted: Channels, sites: Sites, noise: Tensor) -> Channels:
