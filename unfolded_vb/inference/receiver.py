@@ -1,5 +1,6 @@
 """The receiver: Frames in, Estimate out."""
 
+import copy
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
@@ -186,10 +187,13 @@ class Receiver(nn.Module):
         )
 
     def _streams(self, frames: Frames, start: Estimate | None) -> Estimate:
-        if self.remove_ici and frames.num_streams != 1:
-            raise InputError("remove_ici: needs frames of one stream, since each transmitter has its own CFO")
-        damping = self.priors.damping(EP_DAMPING)
-        return StreamReceiver(self, METHODS[self.method].use_data, damping)(frames, start)
+        if frames.num_streams == 1:
+            return Estimate.of_streams([self._estimate(frames.stream(0), start and start.stream(0))])
+        # Each transmitter is fitted to a grid that the leakage has already been taken out of.
+        fit = copy.copy(self)
+        fit.remove_ici = False
+        use_data, damping = METHODS[self.method].use_data, self.priors.damping(EP_DAMPING)
+        return StreamReceiver(fit, use_data, damping, self.remove_ici)(frames, start)
 
     def _estimate(self, frames: Frames, start: Estimate | None = None) -> Estimate:
         if not frames.pilot_mask.any():  # dropped frames: all zeros, so any mask tells the same

@@ -1,5 +1,6 @@
 """Find the blocks over which pilots that share their elements are orthogonal, as in a CDM group."""
 
+from dataclasses import dataclass
 from itertools import combinations, product
 
 import torch
@@ -18,6 +19,10 @@ MOST = 0.7
 SAME = 0.999
 # Of the delays that the blocks can tell apart, this share is taken to lie before zero.
 EARLY = 0.3
+# At both ends they fade over this share. A sharp cut would ring from the band's edges, and show as paths.
+ROLL_OFF = 0.25
+# Each pass filters what the last one left, which reaches further into the edges and the fading delays.
+PASSES = 6
 
 
 def check_distinct(pilots: Tensor) -> None:
@@ -69,29 +74,59 @@ def homes(pilots: Tensor, stream: int) -> tuple[Tensor, Tensor]:
 
 
 def despread(y: Tensor, pilots: Tensor, home: Tensor, shape: tuple[int, int]) -> Tensor:
-    """A first guess of one stream's channel at its `pilots` [frame, element], from `y` [..., antenna].
+    """What to add to each pilot's p* y, so that its block's sum cancels channels that are not flat over it.
 
-    A sum over a block cancels the other streams only if their channels are flat over it. Their codes also
-    move them to other delays, and there a low-pass filter cancels them however much they turn.
+    The codes move the other streams to other delays, where a low-pass filter removes them however much they
+    turn. What that filter leaves, mostly at the band's edges, is left to the sum.
+
+    Args:
+        y: [frame, element, antenna].
+        pilots: [frame, element, stream], 0 outside the orthogonal blocks.
+        home: [element, stream].
     """
-    subcarriers, symbols = shape
-    at = (pilots[0] != 0).nonzero()[:, 0]
-    row, (columns, column) = at // symbols, (home[at] % symbols).unique(return_inverse=True)
-    blocks = home[at].unique()
-    busiest = blocks[blocks % symbols == (blocks % symbols).mode().values]
-    spacing = float(busiest.diff().median()) / symbols if len(busiest) > 1 else subcarriers
-    # Twice the length, so that one edge of the band does not wrap round to the other.
-    grid = y.new_zeros(len(y), 2 * subcarriers * len(columns), y.shape[2])
-    grid = grid.index_add(1, row * len(columns) + column, y[:, at] * pilots[:, at, None].conj())
-    delay = torch.fft.fftfreq(2 * subcarriers, device=y.device) * spacing
-    window = ((delay + EARLY) % spacing < 1)[:, None, None]
-    smooth = torch.fft.fft(torch.fft.ifft(grid.unflatten(1, (-1, len(columns))), dim=1) * window, dim=1)
-    density = abs2(pilots).sum(1) / (len(blocks) * spacing)
-    needed = torch.cat([at, blocks]).unique()
-    place = torch.searchsorted(columns, home[needed] % symbols).clamp_max(len(columns) - 1)
-    return torch.zeros_like(y).index_copy(
-        1, needed, smooth[:, needed // symbols, place] / density[:, None, None]
+    at = (pilots[0] != 0).any(1).nonzero()[:, 0]
+    whole = y.new_zeros(*pilots.shape, y.shape[2])
+    y, pilots, home = y[:, at], pilots[:, at], home[at]
+    filters = [_LowPass.of(x, at, own, shape) for x, own in zip(pilots.unbind(2), home.T, strict=True)]
+    left, at_home = y, torch.zeros_like(whole[:, at])
+    for _ in range(PASSES):
+        here, there = (torch.stack(x, 2) for x in zip(*(own(left) for own in filters), strict=True))
+        left, at_home = left - (pilots[:, :, None] @ here)[:, :, 0], at_home + there
+    return whole.index_copy(
+        1, at, pilots.conj()[..., None] * (pilots[..., None] * at_home + (left - y)[:, :, None])
     )
+
+
+@dataclass(frozen=True)
+class _LowPass:
+    """Along the band, for one stream. The symbols of a block are summed."""
+
+    pilots: Tensor  # [frame, pilot, 1]
+    places: Tensor  # [2, pilot]: of each pilot and of its home, in a grid [subcarrier, column]
+    window: Tensor  # [frame, delay, 1, 1]
+    columns: int
+
+    @classmethod
+    def of(cls, pilots: Tensor, at: Tensor, home: Tensor, shape: tuple[int, int]) -> "_LowPass":
+        subcarriers, symbols = shape
+        columns, column = (home % symbols).unique(return_inverse=True)
+        blocks = home[pilots[0] != 0].unique()
+        busiest = blocks[blocks % symbols == (blocks % symbols).bincount(minlength=1).argmax()]
+        spacing = float(busiest.diff().median()) / symbols if len(busiest) > 1 else subcarriers
+        # Twice the length, so that one edge of the band does not wrap round to the other.
+        delay = torch.fft.fftfreq(2 * subcarriers, device=at.device) * spacing
+        inside = (0.5 - ((delay + EARLY) % spacing - 0.5).abs()) / ROLL_OFF
+        window = (torch.pi / 2 * inside.clamp(0, 1)).sin().square()
+        density = abs2(pilots).sum(1, keepdim=True).clamp_min(1e-30) / max(len(blocks) * spacing, 1)
+        places = torch.stack([at, home]) // symbols * len(columns) + column
+        return cls(pilots[..., None], places, (window / density)[..., None, None], len(columns))
+
+    def __call__(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The channel at each pilot and at its home, for `y` [frame, pilot, antenna]."""
+        grid = y.new_zeros(len(y), self.window.shape[1] * self.columns, y.shape[2])
+        grid = grid.index_add(1, self.places[0], y * self.pilots.conj()).unflatten(1, (-1, self.columns))
+        smooth = torch.fft.fft(torch.fft.ifft(grid, dim=1) * self.window, dim=1).flatten(1, 2)
+        return smooth[:, self.places[0]], smooth[:, self.places[1]]
 
 
 def _over(block: Tensor, values: Tensor) -> Tensor:

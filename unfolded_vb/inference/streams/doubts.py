@@ -10,7 +10,7 @@ from unfolded_vb.inference.streams.model import Channels, Mixture, Symbols, by_s
 from unfolded_vb.inference.streams.noise import STRONG, Noise, noise_of_pilots, residual_power
 from unfolded_vb.inference.streams.symbols import overlaps, statistics
 from unfolded_vb.ofdm.frames import Frames
-from unfolded_vb.ofdm.tensors import abs2, squared_norm
+from unfolded_vb.ofdm.tensors import abs2, squared_norm, times
 from unfolded_vb.sensing.doubts import ACROSS_FACTOR, DEVIATIONS, check_data
 
 # No element counts as noisier than this, so that a few spurs or wrong symbols do not decide a mean.
@@ -40,7 +40,7 @@ def doubts(
         math.log(ACROSS_FACTOR)
     )
 
-    matched, energy = (by_stream(x, layout) for x in _equalised(mixture, channels, reference))
+    matched, energy = (by_stream(x, layout) for x in _equalised(mixture, channels, symbols, reference))
     root, flags = energy.sqrt()[..., None].to(matched.dtype), []
     for stream in range(matched.shape[1]):
         alone = frames.stream(stream).upright()
@@ -53,14 +53,15 @@ def doubts(
     )
 
 
-def _equalised(mixture: Mixture, channels: Channels, noise: Noise) -> tuple[Tensor, Tensor]:
+def _equalised(mixture: Mixture, channels: Channels, symbols: Symbols, noise: Noise) -> tuple[Tensor, Tensor]:
     """Each stream's own matched output and energy [frame, element, stream], after LMMSE equalisation.
 
     Where the other streams leave more than the noise does, the output is not Gaussian, and is left at 0.
     """
     layout, (matched, gram) = mixture.layout, statistics(mixture, channels, noise)
-    energy = gram.diagonal(dim1=2, dim2=3).real * layout.only_pilots[:, None] * layout.is_pilot
-    output = (matched + energy * mixture.pilots) * (energy > 0)
+    energy = gram.diagonal(dim1=2, dim2=3).real * layout.is_pilot
+    data = times(symbols.mean * layout.is_data, None if layout.turn is None else layout.turn.conj())
+    output = (matched - (gram @ data[..., None])[..., 0] + energy * mixture.pilots) * layout.is_pilot
     for _, vector, matrix in overlaps(layout):
         own, prior = gram[matrix].to(torch.complex128), 1 / mixture.power[vector]
         joint = torch.linalg.inv(own + torch.diag_embed(prior))

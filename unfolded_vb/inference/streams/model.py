@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference.streams.cover_codes import despread, homes
+from unfolded_vb.inference.streams.cover_codes import homes
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.tensors import Batched, abs2, squared_norm
@@ -88,14 +88,10 @@ class Channels(Batched):
     variance: Tensor  # [frame, element, stream], the same on every antenna
 
     @classmethod
-    def guessed(cls, mixture: Mixture) -> "Channels":
-        """Before any fit: the streams share the power evenly, and those of a CDM group are parted."""
+    def unknown(cls, mixture: Mixture) -> "Channels":
+        """Before any fit, the streams share the received power evenly."""
         sent = mixture.power.sum((1, 2), keepdim=True) / mixture.layout.used.sum().clamp_min(1)
         mean = mixture.y.new_zeros(*mixture.pilots.shape, mixture.y.shape[2])
-        layout = mixture.layout
-        for stream in layout.cancels.any(0).nonzero()[:, 0].tolist():
-            pilots = mixture.pilots[..., stream] * layout.cancels[:, stream]
-            mean[:, :, stream] = despread(mixture.y, pilots, layout.home[:, stream], layout.shape)
         return cls(mean, sent.detach().clamp_min(1e-30).reciprocal().expand_as(mixture.power))
 
     def error(self, mixture: Mixture) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from unfolded_vb.inference.streams.sites import Sites
 from unfolded_vb.inference.streams.symbols import final_llr
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.tensors import squared_norm, times
-from unfolded_vb.sensing.estimate import Estimate
+from unfolded_vb.sensing.estimate import RADIO_KEYS, SHARED_KEYS, Estimate
 
 
 def report(
@@ -24,9 +25,12 @@ def report(
     channels: Channels,
     symbols: Symbols,
     noise: Noise,
+    unsettled: Tensor,
+    ici_removed: bool,
 ) -> Estimate:
     layout = mixture.layout
     whole, llr = Estimate.of_streams(estimates), final_llr(mixture, channels, noise, symbols.llr)
+    assert whole.work_capped is not None
     decided = _decisions(mixture, llr)
     received = squared_norm(mixture.y.detach()).sum(1).double()
     left = squared_norm(mixture.y - (decided[:, :, None] @ channels.mean)[:, :, 0]).sum(1).detach()
@@ -37,8 +41,21 @@ def report(
         noise_variance=noise.floor * mixture.unit.square() * (received > 0),
         explained=((received - left) / received.clamp_min(1e-300)).clamp(0, 1),
         empty=received == 0,
-        **vars(doubts(frames, mixture, channels, symbols, noise, whole.cfo)),
+        **_radio(estimates, mixture, channels),
+        work_capped=whole.work_capped | unsettled[:, None],
+        **vars(doubts(frames, mixture, channels, symbols, noise, whole.cfo * (not ici_removed))),
     )
+
+
+def _radio(estimates: Sequence[Estimate], mixture: Mixture, channels: Channels) -> dict[str, Any]:
+    """Each transmitter's fit has found the receiver's gains by itself. The strongest knows them best."""
+    best = (squared_norm(channels.mean.detach()) * mixture.power).sum(1).argmax(1)
+    pick = best, torch.arange(len(best), device=best.device)
+    return {
+        key: torch.stack([getattr(x, key) for x in estimates])[pick]
+        for key in RADIO_KEYS
+        if key in SHARED_KEYS
+    }
 
 
 def _widened(estimate: Estimate, sites: Sites) -> Estimate:

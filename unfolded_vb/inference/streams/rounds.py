@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_vb.inference.streams.cover_codes import check_distinct
 from unfolded_vb.inference.streams.detector import EP_DAMPING
+from unfolded_vb.inference.streams.leakage import without_leakage
 from unfolded_vb.inference.streams.model import Channels, Mixture, Symbols
 from unfolded_vb.inference.streams.noise import Noise, noise_of_pilots
 from unfolded_vb.inference.streams.report import report
@@ -15,10 +16,13 @@ from unfolded_vb.inference.streams.sites import Sites, cavity, measure, news
 from unfolded_vb.inference.streams.symbols import update_symbols_and_noise
 from unfolded_vb.inference.streams.views import Fit, fit_views, fitted_channels
 from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.ofdm.tensors import squared_norm
 from unfolded_vb.sensing.estimate import Estimate
 
 # Rounds after that of the pilots. They end once the sites change by less than this share of the noise.
 MAX_ROUNDS, SETTLED = 6, 0.02
+# An estimate is of the frames if it leaves less of their pilots than so many times what it left before.
+MISFIT = 4.0
 # Frames go through in chunks of about this many channel values, each of which is held several times.
 CHUNK_VALUES = 2**23
 
@@ -28,11 +32,10 @@ class StreamReceiver:
     fit: Fit
     use_data: bool = True  # False: the channels come from the pilots alone
     damping: Tensor | float = EP_DAMPING
+    remove_ici: bool = False
 
     def __call__(self, frames: Frames, start: Estimate | None = None) -> Estimate:
-        """`frames` have `num_streams`, and the same masks."""
-        if frames.num_streams == 1:
-            return Estimate.of_streams([self.fit(frames.stream(0), start and start.stream(0))])
+        """`frames` have several streams, and the same masks."""
         check_distinct(frames.pilots)
         size = max(CHUNK_VALUES // (frames.y[0].numel() * len(frames.transmitter)), 1)
         parts = (slice(first, first + size) for first in range(0, len(frames), size))
@@ -40,18 +43,18 @@ class StreamReceiver:
 
     def _chunk(self, frames: Frames, start: Estimate | None) -> Estimate:
         mixture, streams = Mixture.of(frames), range(len(frames.transmitter))
-        if start is None:
-            # Layers may have their pilots on different combs, so at first each is fitted by itself.
-            alone, channels, noise = [[s] for s in streams], Channels.guessed(mixture), Noise.white(mixture)
-            sites = measure(mixture, channels, Symbols.undetected(mixture, channels), noise, alone, False)
-            estimates = fit_views(self.fit, frames, mixture, sites, alone, None)
-            channels = _cavity(estimates, mixture, sites)
-        else:
-            estimates = [start.stream(s) for s in streams]
+        estimates = None if start is None else [start.stream(stream) for stream in streams]
+        if estimates is not None and _explains(estimates, frames):
             channels = fitted_channels(estimates, mixture)
+        else:
+            # Layers may have their pilots on different combs, so at first each is fitted by itself.
+            alone, channels = [[stream] for stream in streams], Channels.unknown(mixture)
+            pilots = Symbols.undetected(mixture, channels)
+            sites = measure(mixture, channels, pilots, Noise.white(mixture), alone, use_data=False)
+            estimates = fit_views(self.fit, frames, mixture, sites, alone, estimates)
+            channels = _cavity(estimates, mixture, sites)
         noise = noise_of_pilots(mixture, channels)
-        symbols, noise = update_symbols_and_noise(mixture, channels, noise, self.damping)
-        sites = measure(mixture, channels, symbols, noise, _transmitters(frames), self.use_data)
+        mixture, _, noise, sites = self._detect(frames, mixture, estimates, channels, noise)
         return self._rounds(frames, mixture, estimates, sites, noise, MAX_ROUNDS)
 
     def _rounds(
@@ -64,22 +67,57 @@ class StreamReceiver:
         left: int,
     ) -> Estimate:
         """One round for all frames, and further ones for those that have not settled."""
-        groups = _transmitters(frames)
-        estimates = fit_views(self.fit, frames, mixture, sites, groups, start)
+        estimates = fit_views(self.fit, frames, mixture, sites, _transmitters(frames), start)
         channels = _cavity(estimates, mixture, sites)
-        symbols, noise = update_symbols_and_noise(mixture, channels, noise, self.damping)
-        new = measure(mixture, channels, symbols, noise, groups, self.use_data)
-        going = (news(new, sites, channels, noise, mixture) > SETTLED) & (left > 1)
+        mixture, symbols, noise, new = self._detect(frames, mixture, estimates, channels, noise)
+        unsettled = news(new, sites, channels, noise, mixture) > SETTLED
+        going = unsettled & (left > 1)
         done, rest, results = (~going).nonzero()[:, 0], going.nonzero()[:, 0], []
         if len(done):
-            state = (x[done] for x in (mixture, sites, channels, symbols, noise))
-            results.append(report(frames[done], [x[done] for x in estimates], *state))
+            at = done if len(rest) else slice(None)
+            state = (x[at] for x in (mixture, sites, channels, symbols, noise))
+            results.append(
+                report(frames[at], [x[at] for x in estimates], *state, unsettled[at], self.remove_ici)
+            )
         if len(rest):
             onward = [x[rest] for x in estimates]
             results.append(
                 self._rounds(frames[rest], mixture[rest], onward, new[rest], noise[rest], left - 1)
             )
-        return Estimate.concatenate(results)[torch.cat([done, rest]).argsort()]
+        return (
+            results[0]
+            if len(results) == 1
+            else Estimate.concatenate(results)[torch.cat([done, rest]).argsort()]
+        )
+
+    def _detect(
+        self,
+        frames: Frames,
+        mixture: Mixture,
+        estimates: Sequence[Estimate],
+        channels: Channels,
+        noise: Noise,
+    ) -> tuple[Mixture, Symbols, Noise, Sites]:
+        symbols, noise = update_symbols_and_noise(mixture, channels, noise, self.damping)
+        if self.remove_ici:
+            cfo = torch.stack([x.cfo for x in estimates], 1)
+            mixture = without_leakage(frames, mixture, channels, symbols, cfo)
+            symbols, noise = update_symbols_and_noise(mixture, channels, noise, self.damping)
+        sites = measure(mixture, channels, symbols, noise, _transmitters(frames), self.use_data)
+        return mixture, symbols, noise, sites
+
+
+@torch.no_grad()
+def _explains(estimates: Sequence[Estimate], frames: Frames) -> bool:
+    """Whether the estimates are of these very frames, and not a prediction of their paths."""
+    if estimates[0].channel.shape != frames.y.shape:
+        return False
+    at = frames.pilot_mask[0].any(0)
+    y = frames.y[:, at].to(torch.complex128)
+    rebuilt = sum((x.channel[:, at] * x.symbols[:, at, None] for x in estimates), torch.zeros_like(y))
+    misfit, received = (squared_norm(x.flatten(1)) for x in (y - rebuilt, y))
+    claimed = 1 - estimates[0].explained
+    return bool((misfit <= (MISFIT * claimed + 1e-2).clamp_max(1) * received).all())
 
 
 def _transmitters(frames: Frames) -> list[list[int]]:

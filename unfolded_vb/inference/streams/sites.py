@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.streams.cover_codes import despread
 from unfolded_vb.inference.streams.model import Channels, Mixture, Symbols
 from unfolded_vb.inference.streams.noise import Noise
 from unfolded_vb.ofdm.tensors import Batched, abs2, squared_norm
@@ -35,6 +36,7 @@ class Sites(Batched):
     # directions: over all of them, and for a change along the channel, which another symbol can mimic.
     shortfall: Tensor
     shortfall_along: Tensor
+    pooled: bool  # the pilots' sites are at their homes
 
 
 def measure(
@@ -57,17 +59,24 @@ def measure(
     taken = share.maximum(torch.where(antennas > 1, LEAST_SHARE, LEAST_INFORMATION))
     curvature = full * torch.where(layout.is_data, taken[:, None], 1)
 
+    # Data tells the streams of a CDM group apart. Without it, each block of pilots becomes one site.
+    pooled = bool(layout.cancels.any()) and not (use_data and layout.is_data.any())
     # Neither a stream's own error, as far as this measures it, nor a pilot's that cancels is noise to it.
     others = 1 - torch.eye(errors.shape[2], dtype=errors.dtype, device=errors.device)
-    rest = torch.where(layout.cancels, (errors * layout.is_data) @ others, errors @ others)
+    rest = torch.where(layout.cancels & pooled, (errors * layout.is_data) @ others, errors @ others)
     rest = rest + (mixture.power - curvature).clamp_min(0) * channels.variance
-    trust = noise.floor[:, None, None] / (noise.level[..., None] + rest) * (layout.is_pilot | use_data)
+    # Without a decoder, the data of a stream that is not heard would only teach it the noise.
+    heard = (mixture.power * squared_norm(channels.mean)).sum(1) > antennas * errors.sum(1)
+    counts = layout.is_pilot | ((heard | (mixture.prior_llr is not None)) & use_data)[:, None]
+    trust = counts * noise.floor[:, None, None] / (noise.level[..., None] + rest)
 
-    home = layout.home.expand_as(trust)
-    weight = torch.zeros_like(trust).scatter_add(1, home, curvature * trust)
+    weight = curvature * trust
+    if pooled:
+        slope = slope + despread(symbols.residual, mixture.pilots * layout.cancels, layout.home, layout.shape)
     slope = slope * trust[..., None]
-    if layout.cancels.any():
-        slope = torch.zeros_like(slope).scatter_add(1, home[..., None].expand_as(slope), slope)
+    if pooled:
+        weight = torch.zeros_like(weight).scatter_add(1, layout.home.expand_as(weight), weight)
+        slope = torch.zeros_like(slope).scatter_add(1, layout.home[..., None].expand_as(slope), slope)
     together = torch.zeros_like(others)
     for group in groups:
         together[torch.tensor(group)[:, None], group] = 1 / len(group)
@@ -81,7 +90,7 @@ def measure(
     across = ((antennas * mean - along) / (antennas - 1).clamp_min(1)).maximum(mean)
     # Where more curvature is taken than there is, the fit also sees less noise than there is.
     along, across = (claimed / mean * claimed / x for x in (along.minimum(mean), across))
-    return Sites(amplitude, value, (along + (antennas - 1) * across) / antennas, along)
+    return Sites(amplitude, value, (along + (antennas - 1) * across) / antennas, along, pooled)
 
 
 @torch.no_grad()
@@ -131,7 +140,7 @@ def cavity(mixture: Mixture, fitted: Channels, sites: Sites, noise: Tensor) -> C
     left = 1 - leverage.clamp_max(MOST_LEVERAGE)
     gain = gain / (leverage / MOST_LEVERAGE).clamp_min(1) / left
     shift = gain[..., None] * sites.value.addcmul(sites.amplitude[..., None], fitted.mean, value=-1)
-    if mixture.layout.cancels.any():
+    if sites.pooled:
         home = mixture.layout.home.expand_as(left)
         shift, left = shift.gather(1, home[..., None].expand_as(shift)), left.gather(1, home)
     return Channels(fitted.mean - shift, fitted.variance * sites.shortfall[:, None] / left)
