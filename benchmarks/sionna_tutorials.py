@@ -72,10 +72,12 @@ def information(llr, bits):
 @torch.no_grad()
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--slots", type=int, default=8)
+    parser.add_argument("--slots", type=int, default=4)
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
-    header("link", "LS, LMMSE", "our estimate, LMMSE", "ours alone", "perfect CSI, LMMSE", "perfect CSI, EP")
+    header(
+        "link", "LS, LMMSE", "our estimate, LMMSE", "ours alone", "perfect CSI, LMMSE", "perfect CSI, joint"
+    )
     for name, make in LINKS.items():
         phy.config.seed = args.seed
         link = make(args.slots)
@@ -93,12 +95,16 @@ def main():
         modulation = "qpsk" if link.bits == 2 else "16qam"
         ours = SionnaChannelEstimator(SionnaLayout(grid, link.array, CARRIER, modulation))
         linear = phy.ofdm.LinearDetector("lmmse", "bit", "app", grid, streams, "qam", link.bits)
+        if link.bits == 2:
+            joint = phy.ofdm.MaximumLikelihoodDetector("bit", "app", grid, streams, "qam", link.bits)
+        else:  # too many hypotheses to enumerate
+            joint = phy.ofdm.EPDetector("bit", grid, streams, link.bits)
         results = (
             linear(y, *phy.ofdm.LSChannelEstimator(grid, "lin")(y, noise), noise),
             linear(y, *ours(y), noise),
             SionnaDetector(ours)(y),
             linear(y, true, 0.0, noise),
-            phy.ofdm.EPDetector("bit", grid, streams, link.bits)(y, true, 0.0, noise),
+            joint(y, true, 0.0, noise),
         )
         row(name, *(f"{information(llr, bits):.3f}" for llr in results))
 

@@ -14,7 +14,10 @@ def run(argv: list[str]) -> None:
     check_outputs([arguments.out], input_files(arguments, options))
 
     # These import PyTorch, which takes seconds.
+    import numpy as np
+
     from unfolded_vb.io.frame_writer import frame_writer
+    from unfolded_vb.io.source import FREE_OFFSETS
     from unfolded_vb.waveforms.opening import open_source
 
     count = 0
@@ -22,7 +25,8 @@ def run(argv: list[str]) -> None:
         source = open_source(arguments.frames, options, stack)
         append = stack.enter_context(frame_writer(arguments.out, alike=False))
         for batch in stack.enter_context(closing(shown(source, arguments.quiet))):
-            append(batch.frames, batch.facts)
+            free = {FREE_OFFSETS: np.ones(len(batch.frames), bool)} if source.offsets == "per-symbol" else {}
+            append(batch.frames, {**batch.facts, **free})
             count += len(batch.frames)
     if not arguments.quiet:
         print(f"Wrote {arguments.out}: {counted(count, 'frame')}")

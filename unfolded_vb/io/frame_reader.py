@@ -17,7 +17,7 @@ from unfolded_vb.io.limits import check_grid, frames_per_chunk
 from unfolded_vb.io.mixed_frames import MixedFrames, describes_frames
 from unfolded_vb.io.options import AXES, Options
 from unfolded_vb.io.receiving_array import ReceivingArray, antenna_count
-from unfolded_vb.io.source import REMOVED_CFO, Batch, Source
+from unfolded_vb.io.source import FREE_OFFSETS, REMOVED_CFO, Batch, Source
 from unfolded_vb.io.stored import Stored
 from unfolded_vb.ofdm.frame_checks import checked_streams
 from unfolded_vb.ofdm.frames import Frames
@@ -68,7 +68,9 @@ class FrameReader:
                 first, done = done, done + len(frames)
                 yield Batch(frames, done, {} if removed is None else {REMOVED_CFO: removed[first:done]})
 
-        return Source(batches(), len(self), "frame", self.doubts, alike=not self.mixed)
+        free = self.file.find(FREE_OFFSETS)
+        offsets = "per-symbol" if free and free.read().any() else "constant"
+        return Source(batches(), len(self), "frame", self.doubts, alike=not self.mixed, offsets=offsets)
 
     def chunks(self, size: int | None = None, dtype: torch.dtype | None = None) -> Iterator[Frames]:
         """The frames, `size` at a time, or fewer where those of a `mixed` file change.

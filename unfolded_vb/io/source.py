@@ -12,6 +12,8 @@ from unfolded_vb.sensing.estimate import Estimate
 
 # A fact: the CFO in Hz that a waveform took out of the samples. The estimate's `cfo` gets it back.
 REMOVED_CFO = "removed_cfo"
+# A frame file with this key was converted from a source whose `offsets` are "per-symbol".
+FREE_OFFSETS = "per_symbol_offsets"
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from unfolded_vb import InputError, Receiver
+from unfolded_vb.cli.main import main
 from unfolded_vb.io.options import Options
 from unfolded_vb.waveforms.opening import open_source
 
@@ -244,6 +245,16 @@ def test_atheros_chains_lose_their_own_agc_steps_and_take_the_levels_of_their_rs
     )
     (frames,), _ = read(data, "atheros")
     assert misfit(frames, room(HT20) * [1, 0.5, 1]) < 3e-3
+
+
+def test_the_plain_command_gives_each_packet_its_own_offsets_also_after_convert(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "log.csv").write_bytes(log_of("esp32", TIMES[:6]))
+    assert not main(["convert", "log.csv", "--packets-per-frame", "4", "--out", "frames.npz"])
+    assert not main(["infer", "frames.npz", "--layers", "1", "--max-paths", "2", "--out", "result.npz"])
+    result = np.load("result.npz")
+    assert np.isfinite(result["symbol_phase"]).sum(1).tolist() == [4, 2]
+    assert result["frame_times"] == pytest.approx([0, 0.044])
 
 
 def test_a_mover_in_a_log_shows_at_its_doppler_shift(read):
