@@ -117,8 +117,8 @@ def difference(ours: np.ndarray, theirs: np.ndarray, statistic: Callable = decib
     return np.array([gap(frames), *paired_interval(gap, frames)])
 
 
-def interval(values: np.ndarray) -> str:
-    return "{:+.2f} [{:+.2f}, {:+.2f}]".format(*values)
+def interval(values: np.ndarray, digits: int = 2) -> str:
+    return "{} [{}, {}]".format(*(f"{x:+.{digits}f}" for x in values))
 
 
 def depth_table(trained: Receiver, cases: list[Case], deep: int, args: argparse.Namespace) -> None:

@@ -3,9 +3,9 @@ import torch
 from lightning.pytorch import Callback
 
 from unfolded_vb import InputError, Receiver, Scenario, save_frames, simulate
+from unfolded_vb.training.batches import Batch
 from unfolded_vb.training.data import FrameData
 from unfolded_vb.training.module import UnfoldedNetwork
-from unfolded_vb.training.streams import Batch
 
 EVERYTHING = ("damping", "gain_prior", "noise_prior", "temperature")
 

@@ -8,14 +8,17 @@ COMMON_OPTIONS = """\
 common settings, as flags or as keys of the YAML (docs/training.md):
   --model.method NAME             jed-vb (default), jed-vb-paper or pilot-vb
   --model.layers N                the depth
-  --model.learn [NAME,...]        of damping, temperature, and gain_prior,
-                                  noise_prior or doppler_prior
+  --model.learn [NAME,...]        of damping, temperature, gain_prior, noise_prior,
+                                  doppler_prior, profiles, radio_prior and
+                                  detector_damping
   --model.tied true               all layers share their parameters
   --model.start_from CHECKPOINT   train on from these weights
   --data.snr_db [LOW,HIGH]        each batch draws its own, as it does from
                                   --data.modulation and --data.num_paths
   --data.scenario.SETTING VALUE   any other setting of the simulation
-  --data.file FRAMES              train on your own frames, by the ELBO
+  --data.scenario.channel [TDL-A,CDL-C]
+                                  take the channel from Sionna's models
+  --data.file FRAMES              train on your own frames, without truth
   --trainer.max_epochs N          or any other option of Lightning's Trainer
   --trainer.default_root_dir DIR  where the run is kept (default: runs/version_N)
   --ckpt_path DIR/last.ckpt       resume a run
@@ -35,7 +38,9 @@ def run(argv: list[str]) -> None:
     path = trained.path
     print(f"The trained receiver is {path}. Use it with: unfolded-vb infer FRAMES --checkpoint {path}")
     for rival, improvement in trained.improvements.items():
-        if improvement < 0:
+        if improvement == 0:
+            warn(f"{path} scores just as the {rival}: these frames do not use what --model.learn names")
+        elif improvement < 0:
             warn(
                 f"{path} is worse than the {rival}: its held-out loss is {-improvement:.3g} higher. "
                 "Try a lower --model.learning_rate, or more frames"

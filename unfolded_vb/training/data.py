@@ -1,29 +1,14 @@
-"""The DataModule: deal the batches of three streams out to ranks and workers."""
+"""The DataModule: deal the batches of the three splits out to ranks and workers."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.io.frame_file import load_frames
-from unfolded_vb.io.options import DATA_KEYS
-from unfolded_vb.io.yaml_file import check_filled
-from unfolded_vb.ofdm.frames import Frames
-from unfolded_vb.training.streams import (
-    TEST,
-    TRAIN,
-    VALIDATION,
-    Batch,
-    Family,
-    RecordedStream,
-    SimulatedStream,
-)
-
-# The end of a file is held out, in two parts of this share each: neighbouring frames of a capture are alike.
-HELD_OUT_SHARE = 0.1
+from unfolded_vb.training.batches import TEST, TRAIN, VALIDATION, Batch, Family, Mix, Recorded
 
 
 class FrameData(LightningDataModule):
@@ -33,15 +18,17 @@ class FrameData(LightningDataModule):
         snr_db: One value, or the range from which each batch draws its own.
         modulation: One name, or several from which each batch draws its own.
         num_paths: One count, or the range from which each batch draws its own.
-        scenario: Any other settings of `Scenario`, such as `array_shape`.
-        mix: Sets of changes to the settings above. Batches take them in turn.
-        file: A frame file to train on by the ELBO, in place of the simulation.
-        file_options: The options of `load_frames` that this file needs.
+        scenario: Any other settings of `Scenario`, such as `array_shape`. `one_of` maps settings to
+            lists from which each batch draws. `channel`, such as [TDL-A, CDL-C], takes the channel from
+            Sionna, with the range `delay_spread`.
+        mix: Sets of changes to the settings above, or a `file` with its `file_options`. They take turns.
+        file: A frame file or a recording to train on without truth, in place of the simulation.
+        file_options: The options of `open_recording` that this file needs.
         batch_size: Frames in a batch. They share one draw of the settings.
         train_batches: Batches in an epoch, on each rank. No simulated batch is used twice.
         held_out_batches: Simulated batches for validation, and as many for the test, on each rank.
         workers: Processes that prepare batches, on each rank. The batches do not depend on it.
-        seed: Names the streams of frames.
+        seed: Names the sequence of batches.
     """
 
     def __init__(
@@ -69,18 +56,17 @@ class FrameData(LightningDataModule):
             if value < (least := int(key in counts)):
                 raise InputError(f"{key}: expected a whole number from {least} up, got {value}")
         self.workers = workers
-        self.streams: list[Dataset[Batch]]
         self.lengths = [train_batches, held_out_batches, held_out_batches]
-        if file is None:
-            if file_options:
-                raise InputError("file_options: given, but there is no file")
-            common = {"snr_db": snr_db, "modulation": modulation, "num_paths": num_paths} | (scenario or {})
-            families = [Family.of(common | changes) for changes in mix or [{}]]
-            self.streams = [SimulatedStream(families, batch_size, seed, x) for x in (TRAIN, VALIDATION, TEST)]
+        sources: list[Family | Recorded]
+        if file is not None:
+            sources = [recorded := Recorded.of(file, file_options or {})]
+            self.lengths[VALIDATION:] = [recorded.batches_per_pass(batch_size, x) for x in (VALIDATION, TEST)]
+        elif file_options:
+            raise InputError("file_options: given, but there is no file")
         else:
-            parts = [RecordedStream(x, batch_size, seed) for x in _split(file, file_options or {})]
-            self.streams = [*parts]
-            self.lengths[VALIDATION:] = [part.batches_per_pass for part in parts[VALIDATION:]]
+            common = {"snr_db": snr_db, "modulation": modulation, "num_paths": num_paths} | (scenario or {})
+            sources = [_source(common, changes) for changes in mix or [{}]]
+        self.splits = [Mix(sources, batch_size, seed, split) for split in (TRAIN, VALIDATION, TEST)]
 
     def train_dataloader(self) -> DataLoader[Batch]:
         return self._loader(TRAIN)
@@ -102,7 +88,7 @@ class FrameData(LightningDataModule):
         progress = trainer.fit_loop.epoch_loop.batch_progress if trainer and split == TRAIN else None
         done = (lambda: progress.total.processed) if progress else (lambda: 0)
         numbers = BatchNumbers(self.lengths[split], ranks, rank, done)
-        return DataLoader(self.streams[split], batch_size=None, sampler=numbers, num_workers=self.workers)
+        return DataLoader(self.splits[split], batch_size=None, sampler=numbers, num_workers=self.workers)
 
 
 class BatchNumbers(DistributedSampler[int]):
@@ -117,15 +103,15 @@ class BatchNumbers(DistributedSampler[int]):
         return (first + number for number in super().__iter__())
 
 
-def _split(file: str, options: dict[str, Any]) -> tuple[Frames, Frames, Frames]:
-    check_filled(options, DATA_KEYS, "file_options: ")
-    frames = load_frames(file, **options)
-    heard = frames.y.flatten(1).any(1)
-    if (count := int(heard.sum())) < 3:
-        raise InputError(
-            f"{file}: y: expected at least 3 frames that are not all zero, to train, validate and test on; "
-            f"got {count}"
+def _source(common: dict[str, Any], changes: dict[str, Any]) -> Family | Recorded:
+    if "file" not in changes:
+        drawn = common.get("one_of")  # an entry's own value replaces a common choice
+        kept = (
+            {"one_of": {k: x for k, x in drawn.items() if k not in changes}}
+            if isinstance(drawn, dict)
+            else {}
         )
-    frames = frames if heard.all() else frames[heard]
-    held = max(round(HELD_OUT_SHARE * count), 1)
-    return frames[: -2 * held], frames[-2 * held : -held], frames[-held:]
+        return Family.of(common | kept | changes)
+    if others := changes.keys() - {"file", "file_options"}:
+        raise InputError(f"mix: {others.pop()} sets up a simulation, so it cannot go with a file")
+    return Recorded.of(changes["file"], changes.get("file_options") or {})

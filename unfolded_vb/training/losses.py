@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from unfolded_vb.evaluation.matching import GATE, assign
+from unfolded_vb.evaluation.metrics import score
 from unfolded_vb.inference.factors.elbo import elbo
 from unfolded_vb.inference.factors.symbols import update_symbols
 from unfolded_vb.inference.model import expectations
@@ -16,7 +17,9 @@ from unfolded_vb.inference.report import combined, path_parameters
 from unfolded_vb.inference.search.convergence import GOLDEN_RATIO
 from unfolded_vb.inference.tuning import Tuning
 from unfolded_vb.ofdm.frames import Frames
-from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm, wrap
+from unfolded_vb.ofdm.manifold import direction
+from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm, times, wrap
+from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.sensing.readout import Combined
 from unfolded_vb.simulation.truth import Truth
 
@@ -38,14 +41,21 @@ def channel_nmse_db(q: Posterior, obs: Observation, truth: Truth) -> Tensor:
 
 
 def bit_cross_entropy(q: Posterior, obs: Observation, truth: Truth, frames: Frames) -> Tensor:
-    """Of the reported LLRs, in bits for each data bit: 1 for a guess, 0 for certainty or with no data."""
-    constellation, data = frames.upright().constellation, frames.data_mask[0]
-    if constellation is None or not data.any():
+    """The `cross_entropy` of the reported LLRs."""
+    if (constellation := frames.upright().constellation) is None:
         return torch.zeros_like(obs.unit)
     statistics = _combined(q, obs, frames)
-    llr = constellation.llr(statistics.matched, statistics.energy)
+    return cross_entropy(constellation.llr(statistics.matched, statistics.energy), frames, truth)
+
+
+def cross_entropy(llr: Tensor, frames: Frames, truth: Truth) -> Tensor:
+    """In bits for each data bit, of any streams: 1 for a guess, 0 for certainty or with no data."""
+    if frames.constellation is None:
+        return torch.zeros_like(truth.noise_variance)
+    widths = llr.new_tensor([x.bits_per_symbol for x in frames.constellations]).view(-1, 1, 1, 1)
+    sent = frames.data_mask[..., None] & (torch.arange(llr.shape[-1], device=llr.device) < widths)
     nats = binary_cross_entropy_with_logits(llr, truth.bits.to(llr.dtype), reduction="none")
-    return (nats.mean(3) * data).sum((1, 2)).double() / (data.sum() * math.log(2))
+    return (nats * sent).flatten(1).sum(1).double() / (sent.flatten(1).sum(1).clamp_min(1) * math.log(2))
 
 
 def path_error_db(q: Posterior, obs: Observation, truth: Truth) -> Tensor:
@@ -53,21 +63,33 @@ def path_error_db(q: Posterior, obs: Observation, truth: Truth) -> Tensor:
 
     A path's error is its squared distance in resolution cells, offsets included, plus the squared relative
     error of its gain. A missed path counts as 0 dB, and no found one counts as more.
+    A frame that lists no true path has 0.
     """
     gain, frequency = path_parameters(q, obs)
-    true_frequency = obs.allocation.geometry.frequency(
+    gain, listed = (
+        times(gain, None if q.paths.signature is None else q.paths.signature[..., 0]),
+        truth.gain.isfinite(),
+    )
+    values = (
         truth.delay + truth.timing_offset[:, None],
         truth.doppler + truth.cfo[:, None],
         truth.azimuth,
         truth.elevation,
     )
-    true_gain = (truth.gain * phasor(obs.axes.turn(true_frequency)) / obs.unit[:, None])[:, :, None]
+    delay, doppler, azimuth, elevation = (x.nan_to_num() for x in values)
+    geometry = obs.allocation.geometry
+    true_frequency = geometry.frequency(delay, doppler, azimuth, elevation)
+    place = 2 * math.pi / geometry.wavelength * geometry.positions(delay.device)[0]
+    turn = obs.axes.turn(true_frequency) + direction(azimuth, elevation) @ place
+    true_gain = (torch.where(listed, truth.gain, 1) * phasor(turn) / obs.unit[:, None])[:, :, None]
     cells = wrap(frequency[:, None] - true_frequency[:, :, None]) * (obs.spanned / obs.cell)[:, None, None]
     distance = cells.square().sum(-1)
     error = distance + abs2(gain[:, None] - true_gain) / abs2(true_gain)
-    index = assign(torch.where(q.paths.active[:, None] & (distance <= GATE**2), error, torch.nan))
+    index = assign(
+        torch.where(q.paths.active[:, None] & listed[..., None] & (distance <= GATE**2), error, torch.nan)
+    )
     paired = error.gather(2, index.clamp_min(0)[..., None])[..., 0]
-    return _decibels(torch.where(index >= 0, paired, 1.0).clamp_max(1)).mean(1)
+    return _decibels(torch.where(index >= 0, paired, 1.0).clamp_max(1)).sum(1) / listed.sum(1).clamp_min(1)
 
 
 def negative_elbo(q: Posterior, obs: Observation) -> Tensor:
@@ -91,6 +113,13 @@ def symbol_error_rate(q: Posterior, obs: Observation, truth: Truth, frames: Fram
     sent = constellation.modulate(truth.bits)
     wrong = ~torch.isclose(decided, sent.to(decided.dtype), atol=1e-4)
     return (wrong & data).sum((1, 2)).double() / data.sum()
+
+
+def end_to_end(estimate: Estimate, frames: Frames, truth: Truth) -> dict[str, Tensor]:
+    """The errors of what the whole receiver reports."""
+    nmse = score({"channel": estimate.channel}, truth, frames)["channel_nmse"]
+    bits = cross_entropy(estimate.llr, frames, truth)
+    return {"receiver_nmse_db": _decibels(nmse.total / nmse.count), "receiver_cross_entropy": bits}
 
 
 def pooled_db(decibels: Tensor) -> Tensor:

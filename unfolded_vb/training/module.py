@@ -14,18 +14,20 @@ from torch import Tensor
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.inference import checkpoint
+from unfolded_vb.inference.model.learnt import PROFILES, LearntPriors
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.receiver import Receiver, chunks
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.simulation.truth import Truth
-from unfolded_vb.training import losses
-from unfolded_vb.training.streams import Batch
+from unfolded_vb.training import losses, prior_losses
+from unfolded_vb.training.batches import Batch
 
 # The analytic receiver's loss less the trained one's, on the validation frames. It picks the best checkpoint.
 MONITOR = "val/improvement"
 # Runs are a few hundred steps long, so Adam must forget sooner than it does by default.
 ADAM_BETAS = (0.8, 0.98)
+DEPTH = 3
 
 
 class UnfoldedNetwork(LightningModule):
@@ -33,9 +35,10 @@ class UnfoldedNetwork(LightningModule):
 
     Args:
         method: jed-vb, jed-vb-paper or pilot-vb.
-        layers: The depth.
+        layers: The depth. By default 3; if only priors are learnt, each frame runs until it has converged.
         learn: Any of damping (or one factor's, such as damping_delay), gain_prior, noise_prior, doppler_prior
-            and temperature.
+            and temperature, which each layer has; and profiles (or one, such as delay_profile), radio_prior
+            and detector_damping, which they share.
         tied: All layers share their parameters.
         offsets: constant or per-symbol.
         start_from: A checkpoint, by name or path, whose weights to start from.
@@ -52,7 +55,7 @@ class UnfoldedNetwork(LightningModule):
     def __init__(
         self,
         method: str = "jed-vb",
-        layers: int = 3,
+        layers: int | None = None,
         learn: str | tuple[str, ...] = ("damping", "gain_prior", "temperature"),
         tied: bool = False,
         offsets: str = "constant",
@@ -80,6 +83,9 @@ class UnfoldedNetwork(LightningModule):
         }
         self.pooled, self.layer_decay, self.learning_rate = pooled, layer_decay, learning_rate
 
+        self.learnt = {learn} if isinstance(learn, str) else set(learn)
+        self.in_layers = self.learnt - set(LearntPriors.NAMES)
+        layers = DEPTH if layers is None and self.in_layers else layers
         options: dict[str, Any] = {"layers": layers, "learn": learn, "tied": tied, "offsets": offsets}
         self.receiver, self._start = Receiver(method, **options), None
         if start_from is not None:
@@ -91,26 +97,53 @@ class UnfoldedNetwork(LightningModule):
         self._untrained_scores: dict[int, dict[str, Tensor]] = {}
 
     def scores(self, batch: Batch, receiver: Receiver | None = None) -> dict[str, Tensor]:
-        """The `loss` over all layers, and the last layer's terms and SER, each [frame].
-
-        Frames without a truth are scored by the ELBO alone.
-        """
+        """The `loss` and its terms [frame], as means over the streams. Only what is learnt is scored."""
         receiver = receiver or self.receiver
+        streams = [self._stream_scores(alone, receiver) for alone in batch.streams(receiver)]
+        scores = {name: torch.stack([own[name] for own in streams]).mean(0) for name in streams[0]}
+        if "detector_damping" in self.learnt and batch.truth is not None:
+            bits = prior_losses.detector_cross_entropy(receiver.priors, batch.frames, batch.truth)
+            scores |= {
+                "detector_cross_entropy": bits,
+                "loss": scores["loss"] + self.loss_weights["cross_entropy"] * bits,
+            }
+        return scores
+
+    def _stream_scores(self, batch: Batch, receiver: Receiver) -> dict[str, Tensor]:
         parts, first = defaultdict(list), 0
         for frames in chunks(batch.frames):
             truth = None if batch.truth is None else batch.truth[first : first + len(frames)]
             first += len(frames)
-            obs = receiver.observe(frames)
-            total, count = torch.zeros_like(obs.unit), 0.0
-            for q, _ in receiver.unroll(obs):
-                terms = self._terms(q, obs, truth, frames)
-                loss = sum(self.loss_weights.get(name, 1.0) * term for name, term in terms.items())
-                total, count = self.layer_decay * total + loss, self.layer_decay * count + 1
-            if truth is not None:
-                terms["ser"] = losses.symbol_error_rate(q, obs, truth, frames)
-            for name, value in {"loss": total / count, **terms}.items():
+            obs, surprises = receiver.observe(frames), {}
+            scores = {"loss": torch.zeros_like(obs.unit)}
+            if self.in_layers:
+                q, scores = self._layer_scores(receiver, obs, truth, frames)
+            elif "radio_prior" in self.learnt:
+                with torch.no_grad():
+                    *_, (q, _) = receiver.unroll(obs)
+            if "radio_prior" in self.learnt:
+                surprises["radio_surprise"] = prior_losses.radio_surprise(q, obs)
+            if self.learnt & {"profiles", *PROFILES}:
+                # Known symbols make the evidence sharper, and its fit faster.
+                known = obs if truth is None else receiver.observe(frames.with_symbols(truth.symbols))
+                surprises["profile_surprise"] = prior_losses.profile_surprise(known)
+            scores["loss"] = sum(surprises.values(), scores["loss"])
+            for name, value in (scores | surprises).items():
                 parts[name].append(value)
         return {name: torch.cat(values) for name, values in parts.items()}
+
+    def _layer_scores(
+        self, receiver: Receiver, obs: Observation, truth: Truth | None, frames: Frames
+    ) -> tuple[Posterior, dict[str, Tensor]]:
+        """The last posterior, the `loss` over all layers, and the last layer's terms and SER."""
+        total, count = torch.zeros_like(obs.unit), 0.0
+        for q, _ in receiver.unroll(obs):
+            terms = self._terms(q, obs, truth, frames)
+            loss = sum(self.loss_weights.get(name, 1.0) * term for name, term in terms.items())
+            total, count = self.layer_decay * total + loss, self.layer_decay * count + 1
+        if truth is not None:
+            terms["ser"] = losses.symbol_error_rate(q, obs, truth, frames)
+        return q, {"loss": total / count, **terms}
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         scores = self.scores(batch)
@@ -127,6 +160,15 @@ class UnfoldedNetwork(LightningModule):
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         scores = self.scores(batch)
         self._compare("test", scores, self.scores(batch, self._twin()))
+        if batch.truth is not None and (batch.frames.num_streams or self.learnt != self.in_layers):
+            # The loss then scores parts of the receiver, so the test also runs the whole of it.
+            self._compare(
+                "test",
+                *(
+                    losses.end_to_end(x(batch.frames), batch.frames, batch.truth)
+                    for x in (self.receiver, self._twin())
+                ),
+            )
         if self._start is not None:
             gain = self.scores(batch, self._twin(self._start))["loss"] - scores["loss"]
             self.log("test/improvement_over_start", gain.mean(), batch_size=len(gain), sync_dist=True)
@@ -181,6 +223,9 @@ class UnfoldedNetwork(LightningModule):
                 if parameter.requires_grad:
                     values = zip("abc", parameter.tolist(), strict=False)
                     self.log_dict({f"{name}.{x}/layer_{depth}": v for x, v in values}, sync_dist=True)
+        for name, parameter in self.receiver.priors.named_parameters():
+            if parameter.requires_grad:
+                self.log(f"priors/{name}_rms", parameter.square().mean().sqrt(), sync_dist=True)
 
     def on_save_checkpoint(self, content: dict[str, Any]) -> None:
         content.update(self.receiver.checkpoint())
@@ -216,7 +261,7 @@ class UnfoldedNetwork(LightningModule):
 
     def _compare(self, stage: str, trained: dict[str, Tensor], untrained: dict[str, Tensor]) -> None:
         # The difference is taken here, in float64: logs are float32, and an ELBO has seven digits.
-        scores = trained | {"improvement": untrained["loss"] - trained["loss"]}
+        scores = trained | ({"improvement": untrained["loss"] - trained["loss"]} if "loss" in trained else {})
         scores |= {f"{name}_untrained": value for name, value in untrained.items()}
         for name, value in scores.items():
             key = f"{stage}/{name}"

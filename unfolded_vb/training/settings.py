@@ -54,9 +54,16 @@ def _give_way(data: Any, later: Any) -> None:
     own = {key for key in _DRAWN if key in later}
     given = own | set(later["scenario"] if isinstance(later.get("scenario"), dict) else ())
     if data.scenario:
-        data.scenario = {key: value for key, value in data.scenario.items() if key not in own}
+        data.scenario = _without(data.scenario, own, given)
     if data.mix:
-        data.mix = [{key: value for key, value in entry.items() if key not in given} for entry in data.mix]
+        data.mix = [_without(entry, given, given) for entry in data.mix]
+
+
+def _without(settings: dict[str, Any], keys: set[str], choices: set[str]) -> dict[str, Any]:
+    kept = {key: value for key, value in settings.items() if key not in keys}
+    if isinstance(kept.get("one_of"), dict):
+        kept["one_of"] = _without(kept["one_of"], choices, set())
+    return kept
 
 
 def _prepared(settings: dict[str, Any], defaults: Any) -> dict[str, Any]:

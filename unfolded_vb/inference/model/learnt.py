@@ -36,7 +36,7 @@ class LearntPriors(nn.Module):
         names = set(learn)
         for name, shape in SHAPES.items():
             learnt = name in names or (name in PROFILES and "profiles" in names)
-            self.register_parameter(name, nn.Parameter(torch.zeros(shape), requires_grad=learnt))
+            self.register_parameter(name, nn.Parameter(torch.zeros(shape).flatten(), requires_grad=learnt))
 
     def delay(self, spread: Tensor, onset: Tensor) -> Tensor:
         """The log odds of a delay profile, whose rms `spread` and `onset` are in cyclic prefixes."""
@@ -53,17 +53,21 @@ class LearntPriors(nn.Module):
 
     def radio(self, axis: int, typical: Tensor) -> Tensor:
         """The `typical` deviations [part] of the gain along an `axis`: its amplitude, its phase, any more."""
-        scale = _bounded(self.get_parameter("radio_prior")[axis].to(typical), MOST_LOG_SCALE).exp()
+        scale = _bounded(self._value("radio_prior")[axis].to(typical), MOST_LOG_SCALE).exp()
         return typical * nn.functional.pad(scale, (0, len(typical) - 2), value=1.0)
 
     def damping(self, analytic: float) -> Tensor:
         """The share of each update that the joint detector takes."""
-        odds = _bounded(self.get_parameter("detector_damping")[0].double(), MOST_LOG_SCALE).exp()
+        odds = _bounded(self._value("detector_damping")[0].double(), MOST_LOG_SCALE).exp()
         return analytic * odds / (1 + analytic * (odds - 1))
+
+    def _value(self, name: str) -> Tensor:
+        """Parameters are kept as vectors, as those of the layers are."""
+        return getattr(self, name).view(SHAPES[name])
 
     def _profile(self, name: str, *places: Tensor) -> Tensor:
         """The sum of the parameter's rows, each at its place from 0 to 1."""
-        rows = _bounded(self.get_parameter(name).to(places[0]), MOST_NATS)
+        rows = _bounded(self._value(name).to(places[0]), MOST_NATS)
         knots = torch.arange(KNOTS, device=rows.device)
         hats = ((1 - (x.clamp(0, 1)[..., None] * (KNOTS - 1) - knots).abs()).clamp_min(0) for x in places)
         return sum((hat @ row for hat, row in zip(hats, rows, strict=True)), rows.new_zeros(()))
@@ -71,7 +75,7 @@ class LearntPriors(nn.Module):
     def _load_from_state_dict(self, weights: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Weights of format version 1 have no priors, which is to say the analytic ones."""
         if not any(name.startswith(prefix) for name in weights):
-            weights.update({prefix + name: torch.zeros(shape) for name, shape in SHAPES.items()})
+            weights.update({prefix + name: torch.zeros(shape).flatten() for name, shape in SHAPES.items()})
         super()._load_from_state_dict(weights, prefix, *rest)
 
 

@@ -1,0 +1,167 @@
+"""What learnt priors win over the analytic ones. Both receivers run to convergence, on the same frames.
+
+    python -m benchmarks.priors link      # "nr" on the two-user link of 4 PRB
+    python -m benchmarks.priors unseen    # "nr" on channels that it was not trained on
+    python -m benchmarks.priors aerial    # "nr" on NVIDIA's measured grants
+    python -m benchmarks.priors tuned     # trained without truth on one CSI log, and scored on another
+
+The last two read the folder that UNFOLDED_VB_DATA names. A difference is trained less analytic, with its 95%
+interval from a paired bootstrap.
+"""
+
+import argparse
+import os
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks.tables import header, row
+from benchmarks.unfolding import decibels, difference, interval
+from unfolded_vb import Frames, Receiver, load_frames, open_recording
+from unfolded_vb.evaluation.metrics import channel_nmse
+from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.training.batches import Family
+from unfolded_vb.training.run import train
+
+EBNO_DB, GRANT = 2.0, 60
+SLOT = {
+    "num_subcarriers": 48,
+    "num_symbols": 14,
+    "subcarrier_spacing": 30e3,
+    "cyclic_prefix": 2.38e-6,
+    "carrier_frequency": 3.5e9,
+    "array_shape": (4, 1),
+    "pilot_spacing": 2,
+    "pilot_symbols": (2, 11),
+    "modulation": "16qam",
+    "snr_db": 3,
+    "num_paths": 6,
+    "max_doppler": 300,
+    "timing_offset": (0, 0),
+    "cfo": (0, 0),
+}
+UNSEEN = {
+    "CDL-A, CDL-C, CDL-E": {"channel": ["CDL-A", "CDL-C", "CDL-E"]},
+    "TDL-E": {"channel": "TDL-E"},
+    "CDL-C of 1 µs, up to 1 kHz": {"channel": "CDL-C", "delay_spread": 1e-6, "max_doppler": 1000},
+    "six paths, 1 to 2 µs late, CFO within 1 kHz": {"timing_offset": (1e-6, 2e-6), "cfo": (-1e3, 1e3)},
+}
+mean = partial(np.mean, axis=-1)
+
+
+def link(trained: Receiver, args: argparse.Namespace) -> None:
+    from benchmarks.two_users import STEP_DB, TwoUsers
+
+    users = TwoUsers(4)
+    slots = users.draw(args.frames, args.seed)
+    frames = users.frames(slots, EBNO_DB)
+    theirs, ours = (receiver(frames).llr for receiver in (Receiver(), trained))
+    below, at = (users.information(users.ideal_llr(slots, EBNO_DB - x), slots).mean() for x in (STEP_DB, 0))
+    in_db = (-users.information(llr, slots).numpy() * STEP_DB / float(at - below) for llr in (ours, theirs))
+    header("analytic loss, dB", "trained loss, dB", "difference")
+    row(
+        *(users.loss_db(llr, slots, EBNO_DB)[0] for llr in (theirs, ours)),
+        interval(difference(*in_db, mean), 3),
+    )
+
+
+def unseen(trained: Receiver, args: argparse.Namespace) -> None:
+    header("4 PRB, 16QAM at 3 dB", "analytic NMSE, dB", "difference")
+    for name, changes in UNSEEN.items():
+        family = Family.of(SLOT | changes)
+        batches = [family.batch(2, args.seed, 0, n, n) for n in range(args.frames // 2)]
+        nmse_row(name, trained, [(x.frames, x.truth.channel) for x in batches])
+
+
+def aerial(trained: Receiver, args: argparse.Namespace) -> None:
+    """The narrow grant, and the wide one cut into grants of its size."""
+    grants = []
+    for name in ("narrow", "wide"):
+        path = data_folder() / f"aerial/{name}.npz"
+        whole, bits = load_frames(path), torch.from_numpy(np.load(path)["sent_bits"])
+        for first in range(0, len(bits) - GRANT + 1, GRANT):
+            rows = slice(first, first + GRANT)
+            keys = {"pilots": whole.pilots[:, rows], "data_mask": whole.data_mask[:, rows]}
+            keys |= {
+                x: getattr(whole.geometry, x)
+                for x in ("subcarrier_spacing", "carrier_frequency", "symbol_times")
+            }
+            grants.append((Frames(whole.y[:, rows], modulation=whole.modulation, **keys), bits[rows]))
+    header(f"{len(grants)} grants of 5 PRB", "analytic cross-entropy, millibits", "difference")
+    for snr_db in (None, 5):
+        generator = torch.Generator().manual_seed(args.seed)
+        noisy = [(with_noise(frames, snr_db, generator), bits) for frames, bits in grants]
+        theirs, ours = (np.array([millibits(x, *grant) for grant in noisy]) for x in (Receiver(), trained))
+        name = "as captured" if snr_db is None else f"with noise added at {snr_db} dB"
+        row(name, float(theirs.mean()), interval(difference(ours, theirs, mean)))
+
+
+def tuned(_: Receiver, args: argparse.Namespace) -> None:
+    """The packets that are scored get noise added, and the error is taken against them as logged."""
+    logs, config = data_folder() / "csi", Path(__file__).parents[1] / "configs/train-csi.yaml"
+    with tempfile.TemporaryDirectory() as folder:
+        flags = [f"--data.file={logs}/intel5300-sleeping.dat", f"--trainer.default_root_dir={folder}"]
+        trained = Receiver.from_checkpoint(
+            train([*flags, "--trainer.enable_progress_bar=false"], [config]).path
+        )
+    log = open_recording(logs / "intel5300-walking.dat", packets_per_frame=1, carrier_frequency=5.3e9)
+    packets = [batch.frames for batch in log]
+    packets = packets[:: max(len(packets) // args.frames, 1)][: args.frames]
+    header(f"{len(packets)} packets", "analytic NMSE, dB", "difference")
+    for snr_db in (-5, 0, 10):
+        generator = torch.Generator().manual_seed(args.seed)
+        nmse_row(f"noise at {snr_db} dB", trained, [(with_noise(x, snr_db, generator), x.y) for x in packets])
+
+
+def nmse_row(name: str, trained: Receiver, cases: list[tuple[Frames, Tensor]]) -> None:
+    theirs, ours = (
+        torch.cat([channel_nmse(receiver(x).channel, true, x.used) for x, true in cases]).numpy()
+        for receiver in (Receiver(), trained)
+    )
+    row(name, float(decibels(theirs)), interval(difference(ours, theirs)))
+
+
+def millibits(receiver: Receiver, frames: Frames, bits: Tensor) -> float:
+    llr, data = receiver(frames).llr[0].double(), frames.data_mask[0]
+    return (
+        1000
+        * float(torch.nn.functional.binary_cross_entropy_with_logits(llr[data], bits[data].double()))
+        / np.log(2)
+    )
+
+
+def with_noise(frames: Frames, snr_db: float | None, generator: torch.Generator) -> Frames:
+    if snr_db is None:
+        return frames
+    noise = torch.randn(frames.y.shape, dtype=frames.y.dtype, generator=generator)
+    return frames.with_grid(
+        frames.y + noise * (abs2(frames.y[frames.used]).mean() / 10 ** (snr_db / 10)).sqrt()
+    )
+
+
+def data_folder() -> Path:
+    if "UNFOLDED_VB_DATA" not in os.environ:
+        raise SystemExit("UNFOLDED_VB_DATA: expected the folder of measured data")
+    return Path(os.environ["UNFOLDED_VB_DATA"])
+
+
+def main(argv: list[str] | None = None) -> None:
+    tables = {table.__name__: table for table in (link, unseen, aerial, tuned)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("tables", nargs="+", choices=tables)
+    parser.add_argument("--checkpoint", default="nr")
+    parser.add_argument("--frames", type=int, default=60, help="a row (default: 60)")
+    parser.add_argument("--seed", type=int, default=3000)
+    args = parser.parse_args(argv)
+    for name in args.tables:
+        tables[name](Receiver.from_checkpoint(args.checkpoint), args)
+
+
+if __name__ == "__main__":
+    main()
