@@ -1,9 +1,9 @@
 # Trains the shipped checkpoint "nr": the priors of jed-vb, on 5G NR slots in 3GPP channels. It needs Sionna.
 model:
   learn: [profiles, detector_damping]
-  learning_rate: 0.06
+  learning_rate: 0.05
 data:
-  snr_db: [-10, 8]
+  snr_db: [-12, 4]
   modulation: [qpsk, 16qam, 64qam]
   scenario:
     num_symbols: 14
@@ -15,7 +15,7 @@ data:
     channel: [TDL-A, TDL-B, TDL-C, TDL-D]
     delay_spread: [20e-9, 500e-9]
     one_of:
-      num_subcarriers: [12, 24, 48, 48, 96, 192]
+      num_subcarriers: [12, 12, 24, 24, 48, 48, 96, 192]
       array_shape: [[2, 1], [4, 1], [4, 1], [4, 2]]
       max_doppler: [30, 150, 500]
       unknown_array: [true, false]
@@ -25,15 +25,15 @@ data:
     # In step with the receiver, as link simulations have it.
     - {}
     - {num_streams: 2}
-    - {num_streams: 4, cdm_size: 2, array_shape: [4, 2], num_subcarriers: 24, snr_db: [-4, 12]}
+    - {num_streams: 4, cdm_size: 2, array_shape: [4, 1], num_subcarriers: 24, snr_db: [-2, 10]}
     - {channel: [CDL-B, CDL-D]}
     # With what timing advance and frequency control leave over.
     - {timing_offset: [-0.3e-6, 0.8e-6], cfo: [-200, 200]}
     - {timing_offset: [-0.3e-6, 0.8e-6], cfo: [-200, 200], channel: [CDL-B, CDL-D], num_streams: 2, transmitter: [0, 0]}
   batch_size: 2
-  train_batches: 216
+  train_batches: 576
   held_out_batches: 36
 trainer:
-  max_epochs: 4
+  max_epochs: 1
   accumulate_grad_batches: 6
   limit_test_batches: 12

@@ -1,12 +1,16 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
 from unfolded_vb import Receiver, Scenario, save_frames, simulate
 from unfolded_vb.evaluation.metrics import channel_nmse
+from unfolded_vb.inference.diffuse import fit as diffuse
 from unfolded_vb.inference.model.learnt import MOST_NATS, LearntPriors
 from unfolded_vb.training.batches import Batch
 from unfolded_vb.training.data import FrameData
 from unfolded_vb.training.module import UnfoldedNetwork
+from unfolded_vb.training.prior_losses import profile_nmse_db
 
 PRIORS = ("profiles", "radio_prior", "detector_damping")
 # One block in a rich channel that comes late, which the analytic prior thinks unlikely.
@@ -16,7 +20,7 @@ LATE = Scenario(
     30e3,
     array_shape=(2, 1),
     pilot_spacing=1,
-    snr_db=0,
+    snr_db=-3,
     timing_offset=(3e-6, 3e-6),
     cfo=(0, 0),
     max_doppler=10,
@@ -62,12 +66,41 @@ def test_no_weights_put_a_hypothesis_beyond_the_reach_of_evidence():
 
 
 def test_profiles_learnt_without_truth_lower_the_error_on_other_frames_and_survive_a_checkpoint(tmp_path):
-    trained = fit(UnfoldedNetwork(learn="profiles"), Batch(simulate(LATE, 6, seed=1)[0]), 3, 0.3)
+    trained = fit(UnfoldedNetwork(learn="profiles"), Batch(simulate(LATE, 8, seed=1)[0]), 4, 0.5)
     torch.save(trained.checkpoint(), tmp_path / "late.ckpt")
     loaded, (frames, truth) = Receiver.from_checkpoint(tmp_path / "late.ckpt"), simulate(LATE, 12, seed=2)
     assert loaded.depth is None
     ours, analytic = (channel_nmse(x(frames).channel, truth.channel).mean() for x in (loaded, Receiver()))
     assert ours < 0.9 * analytic
+
+
+@pytest.mark.parametrize(
+    ("name", "index"), [("delay_profile", -1), ("delay_profile", 7), ("array_profile", -1)]
+)
+def test_the_channel_has_the_gradient_of_lmmse_under_the_mixed_profiles(name, index, monkeypatch):
+    frames, truth = simulate(replace(LATE, snr_db=-3), dtype=torch.complex128)
+    receiver = Receiver(learn="profiles").double()
+    obs, weight = receiver.observe(frames), receiver.priors.get_parameter(name)
+    weight.data[index] = 0.1
+    learn, learnt = diffuse._learn, []
+
+    def with_the_first_evidence(block):  # the gradient holds the evidence, the noise and the sites fixed
+        learnt.append(learn(block))
+        _, *rest, by_axis = learnt[0]
+        return (
+            [axis.mixture(axis.log_prior + x) for axis, x in zip(block.axes, by_axis, strict=True)],
+            *rest,
+            by_axis,
+        )
+
+    monkeypatch.setattr(diffuse, "_learn", with_the_first_evidence)
+    monkeypatch.setattr("unfolded_vb.inference.diffuse.filter.FAINT", 0)
+    ends = [profile_nmse_db(obs, truth)]
+    ends[0].backward()
+    weight.data[index] += 1e-4
+    slope = float((profile_nmse_db(obs, truth) - ends[0]).detach()) / 1e-4
+    assert abs(slope) > 1e-4
+    assert float(weight.grad[index]) == pytest.approx(slope, rel=0.01)
 
 
 def test_the_radios_prior_moves_towards_the_errors_that_the_radio_has():

@@ -119,8 +119,6 @@ class SionnaDetector(phy.Block):
 
     def call(self, y: Tensor, h_hat: Any = None, err_var: Any = None, no: Any = None) -> Tensor:
         if y.ndim == 5 and y.shape[1] != len(self._decodes):
-            raise InputError(
-                f"stream_management: expected one for the {y.shape[1]} receivers that y holds"
-            )
+            raise InputError(f"stream_management: expected one for the {y.shape[1]} receivers that y holds")
         llr = self.estimator.llr(y)
         return torch.where(self._decodes.to(llr.device)[..., None], llr, 0).sum(1).to(self.dtype)

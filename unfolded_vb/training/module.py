@@ -114,7 +114,7 @@ class UnfoldedNetwork(LightningModule):
         for frames in chunks(batch.frames):
             truth = None if batch.truth is None else batch.truth[first : first + len(frames)]
             first += len(frames)
-            obs, surprises = receiver.observe(frames), {}
+            obs, of_priors = receiver.observe(frames), {}
             scores = {"loss": torch.zeros_like(obs.unit)}
             if self.in_layers:
                 q, scores = self._layer_scores(receiver, obs, truth, frames)
@@ -122,13 +122,15 @@ class UnfoldedNetwork(LightningModule):
                 with torch.no_grad():
                     *_, (q, _) = receiver.unroll(obs)
             if "radio_prior" in self.learnt:
-                surprises["radio_surprise"] = prior_losses.radio_surprise(q, obs)
+                of_priors["radio_surprise"] = prior_losses.radio_surprise(q, obs)
             if self.learnt & {"profiles", *PROFILES}:
-                # Known symbols make the evidence sharper, and its fit faster.
-                known = obs if truth is None else receiver.observe(frames.with_symbols(truth.symbols))
-                surprises["profile_surprise"] = prior_losses.profile_surprise(known)
-            scores["loss"] = sum(surprises.values(), scores["loss"])
-            for name, value in (scores | surprises).items():
+                if truth is None:
+                    of_priors["profile_surprise"] = prior_losses.profile_surprise(obs)
+                else:  # with the symbols known, the fit is faster and its gradient exact
+                    known = receiver.observe(frames.with_symbols(truth.symbols))
+                    of_priors["profile_nmse_db"] = prior_losses.profile_nmse_db(known, truth)
+            scores["loss"] = sum(of_priors.values(), scores["loss"])
+            for name, value in (scores | of_priors).items():
                 parts[name].append(value)
         return {name: torch.cat(values) for name, values in parts.items()}
 

@@ -1,13 +1,14 @@
 """What the learnt priors are scored by. Every function gives one value a frame; lower is better.
 
-The profiles and the radio's priors are learnt by empirical Bayes, from the evidence that the receiver's own
-fit finds for each hypothesis. That needs no truth, and no gradient through the fit.
+A surprise is empirical Bayes: it rests on the evidence that the receiver's own fit finds for each hypothesis,
+and needs no truth.
 """
 
 import torch
 from torch import Tensor
 
 from unfolded_vb.evaluation.bounds import joint_llr
+from unfolded_vb.evaluation.metrics import channel_nmse
 from unfolded_vb.inference.diffuse.contest import is_small
 from unfolded_vb.inference.diffuse.fit import fit_diffuse
 from unfolded_vb.inference.factors.gain import Gain
@@ -17,7 +18,7 @@ from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.streams.detector import EP_DAMPING
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.simulation.truth import Truth
-from unfolded_vb.training.losses import cross_entropy
+from unfolded_vb.training.losses import LEAST_ERROR, cross_entropy
 
 
 def profile_surprise(obs: Observation) -> Tensor:
@@ -25,6 +26,15 @@ def profile_surprise(obs: Observation) -> Tensor:
     if not is_small(obs):
         return torch.zeros_like(obs.unit)
     return torch.stack([fit_diffuse(obs[frame : frame + 1]).surprise for frame in range(len(obs))])
+
+
+def profile_nmse_db(obs: Observation, truth: Truth) -> Tensor:
+    """The channel's error under the profiles alone, without paths; 0 for a frame too large for that."""
+    if not is_small(obs):
+        return torch.zeros_like(obs.unit)
+    channel = torch.stack([fit_diffuse(obs[frame : frame + 1]).channel for frame in range(len(obs))])
+    nmse = channel_nmse(channel * obs.unit.view(-1, 1, 1, 1), truth.channel, obs.allocation.used)
+    return 10 * nmse.clamp_min(LEAST_ERROR).log10()
 
 
 def radio_surprise(q: Posterior, obs: Observation) -> Tensor:

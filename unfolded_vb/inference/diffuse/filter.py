@@ -56,6 +56,22 @@ def filtered(roots: Sequence[Tensor], power: Tensor, precision: Tensor, drive: T
     return Filtered(mean, variance, left_out, modes, (abs2(heard) * shrink - snr.log1p()).sum())
 
 
+def prior_gradient(
+    correlations: Sequence[Tensor], roots: Sequence[Tensor], power: Tensor, precision: Tensor, score: Tensor
+) -> Tensor:
+    """Zeros [subcarrier, symbol, antenna] with the gradient of the `filtered` channel by its `correlations`.
+
+    The roots come from eigenvectors, whose gradients are unstable. But a change δR of the prior moves the
+    channel by δR times the `score` (precision times residual), less what the filter takes back of that.
+    """
+    push = power * torch.einsum(
+        "np,pqr->nqr", correlations[0], correlations[1] @ score.detach() @ correlations[2].T
+    )
+    push = push - push.detach()
+    back = filtered(roots, power, precision, precision[..., None] * push)
+    return push - back.mean @ back.modes.T
+
+
 def learnt_roots(
     axes: Sequence[Axis],
     roots: Sequence[Tensor],

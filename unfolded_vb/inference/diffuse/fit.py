@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference.diffuse.filter import Filtered, filtered, learnt_roots
+from unfolded_vb.inference.diffuse.filter import Filtered, filtered, learnt_roots, prior_gradient
 from unfolded_vb.inference.diffuse.priors import Axis, array_axis, delay_axis, time_axis
 from unfolded_vb.inference.model.information import information_along
 from unfolded_vb.inference.model.observation import Observation
@@ -167,7 +167,13 @@ def _fit_block(block: _Block) -> DiffuseFit:
     total = (variance.variance + variance.left_out).mean(2)
     surprise = torch.stack([axis.surprise(x) for axis, x in zip(block.axes, by_axis, strict=True)]).sum()
     scores = messages.score.detach(), freedom, evidence, surprise
-    return DiffuseFit(fit.mean @ fit.modes.T, total, messages.combined, noise, *scores)
+    channel = fit.mean @ fit.modes.T
+    if surprise.requires_grad:  # the profiles are being learnt
+        correlations = [x.correlation(x.log_prior + own) for x, own in zip(block.axes, by_axis, strict=True)]
+        channel = channel + prior_gradient(
+            correlations, roots, power, precision, drive - precision[..., None] * channel
+        )
+    return DiffuseFit(channel, total, messages.combined, noise, *scores)
 
 
 def _learn(block: _Block) -> tuple[list[Tensor], Tensor, Tensor, Tensor, Tensor, Tensor, list[Tensor]]:

@@ -21,6 +21,8 @@ PREFIX_RANGE = (0.07, 0.25)
 TYPICAL_SHIFT = 0.01
 # The log odds against a channel that begins outside the prefix.
 OUTSIDE_PREFIX = 5.0
+# A learnt share of the power comes in late echoes, spread this many times as far as the rest.
+TAIL_LENGTH = 4.0
 GROUP_DISTANCE = 1e4
 
 
@@ -41,15 +43,25 @@ class Axis:
 
     def mixture(self, log_weights: Tensor) -> Tensor:
         """The root of the mean correlation under the hypotheses' `log_weights`."""
-        lags, weights = self._lags[0], log_weights.flatten().softmax(0).view_as(log_weights)
-        turns = (phasor(self.centres @ lags.T) * weights[..., None]).sum(1)
-        return self._root((turns * self.kernel(lags, self.widths[:, None])).sum(0))
+        return self._root(self._mean_kernel(self._lags[0], log_weights))
+
+    def correlation(self, log_weights: Tensor) -> Tensor:
+        """That mean correlation in full, [index, index]. Unlike its root, it has a gradient."""
+        lags, place = (
+            (self.positions[:, None] - self.positions).flatten(0, 1).unique(dim=0, return_inverse=True)
+        )
+        return self._mean_kernel(lags, log_weights)[place].view(len(self.positions), -1)
 
     def surprise(self, evidence: Tensor) -> Tensor:
         """−ln p(y) under the prior, given each hypothesis's log `evidence`, counted from the best one's."""
         return self.log_prior.logsumexp((0, 1)) - (self.log_prior + evidence - evidence.max()).logsumexp(
             (0, 1)
         )
+
+    def _mean_kernel(self, lags: Tensor, log_weights: Tensor) -> Tensor:
+        weights = log_weights.flatten().softmax(0).view_as(log_weights)
+        turns = (phasor(self.centres @ lags.T) * weights[..., None]).sum(1)
+        return (turns * self.kernel(lags, self.widths[:, None])).sum(0)
 
     @cached_property
     def _lags(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -91,11 +103,13 @@ def delay_axis(rows: Tensor, drive: Tensor, geometry: Geometry, stride: int, lea
     )
     peak = _peak(grid, rows, drive, log_prior(grid))
     widths = min(prefix, 16 * cell) * rows.new_tensor([0.002, 0.008, 0.02, 0.05, 0.12, 0.3])
-    reach = widths + min(cell, prefix) / 6
+    tail, reach = learnt.tail().to(rows), widths + min(cell, prefix) / 6
     centres = peak + reach[:, None] * rows.new_tensor([-1.5, -0.6, -0.2, 0, 0.2, 0.5, 1, 1.6, 2.5, 4])
     return Axis(
         rows[:, None],
-        lambda lag, w: 1 / (1 + 1j * w * lag[..., 0]),
+        lambda lag, w: (
+            (1 - tail) / (1 + 1j * w * lag[..., 0]) + tail / (1 + 1j * TAIL_LENGTH * w * lag[..., 0])
+        ),
         widths,
         centres[..., None],
         log_prior(centres) + learnt.delay(widths[:, None] / prefix, -centres / prefix),

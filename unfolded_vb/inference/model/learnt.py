@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 KNOTS, MOST_NATS = 13, 4.0
-PROFILES = {"delay_profile": (2, KNOTS), "doppler_profile": (2, KNOTS), "array_profile": (1, KNOTS)}
-SHAPES = PROFILES | {"radio_prior": (3, 2), "detector_damping": (1,)}
+# The knots of a spread, then those of a centre. The delay profile ends with its `tail`.
+PROFILES = {"delay_profile": 2 * KNOTS + 1, "doppler_profile": 2 * KNOTS, "array_profile": KNOTS}
+SIZES = PROFILES | {"radio_prior": 3 * 2, "detector_damping": 1}
 # The knots of a spread lie evenly in its logarithm, between these multiples of its axis's unit.
 DELAY_SPREADS, DOPPLER_SPREADS, ARRAY_SPREADS = (5e-4, 0.3), (0.01, 4.0), (0.05, 4.0)
 # Those of a centre lie evenly within the first multiple, and ever further apart up to the second.
@@ -29,18 +30,23 @@ class LearntPriors(nn.Module):
         learn: the names that get gradients; "profiles" stands for those of delay, Doppler and the array.
     """
 
-    NAMES = ("profiles", *SHAPES)
+    NAMES = ("profiles", *SIZES)
 
     def __init__(self, learn: Iterable[str] = ()) -> None:
         super().__init__()
         names = set(learn)
-        for name, shape in SHAPES.items():
+        for name, size in SIZES.items():
             learnt = name in names or (name in PROFILES and "profiles" in names)
-            self.register_parameter(name, nn.Parameter(torch.zeros(shape).flatten(), requires_grad=learnt))
+            self.register_parameter(name, nn.Parameter(torch.zeros(size), requires_grad=learnt))
 
     def delay(self, spread: Tensor, onset: Tensor) -> Tensor:
         """The log odds of a delay profile, whose rms `spread` and `onset` are in cyclic prefixes."""
         return self._profile("delay_profile", _log(spread, DELAY_SPREADS), _asinh(onset, DELAY_CENTRES))
+
+    def tail(self) -> Tensor:
+        """The share of a delay profile's power that lies in late echoes, under a half."""
+        value = self.get_parameter("delay_profile")[-1]
+        return torch.where(value < 0, -value, value).tanh() / 2  # unlike `abs`, this has a slope at 0
 
     def doppler(self, spread: Tensor, shift: Tensor) -> Tensor:
         """Those of a Doppler spectrum, in typical shifts. The sign of the `shift` does not count."""
@@ -53,21 +59,19 @@ class LearntPriors(nn.Module):
 
     def radio(self, axis: int, typical: Tensor) -> Tensor:
         """The `typical` deviations [part] of the gain along an `axis`: its amplitude, its phase, any more."""
-        scale = _bounded(self._value("radio_prior")[axis].to(typical), MOST_LOG_SCALE).exp()
+        scale = _bounded(self.get_parameter("radio_prior").view(3, 2)[axis].to(typical), MOST_LOG_SCALE).exp()
         return typical * nn.functional.pad(scale, (0, len(typical) - 2), value=1.0)
 
     def damping(self, analytic: float) -> Tensor:
         """The share of each update that the joint detector takes."""
-        odds = _bounded(self._value("detector_damping")[0].double(), MOST_LOG_SCALE).exp()
+        odds = _bounded(self.get_parameter("detector_damping")[0].double(), MOST_LOG_SCALE).exp()
         return analytic * odds / (1 + analytic * (odds - 1))
-
-    def _value(self, name: str) -> Tensor:
-        """Parameters are kept as vectors, as those of the layers are."""
-        return getattr(self, name).view(SHAPES[name])
 
     def _profile(self, name: str, *places: Tensor) -> Tensor:
         """The sum of the parameter's rows, each at its place from 0 to 1."""
-        rows = _bounded(self._value(name).to(places[0]), MOST_NATS)
+        rows = _bounded(
+            self.get_parameter(name)[: len(places) * KNOTS].view(-1, KNOTS).to(places[0]), MOST_NATS
+        )
         knots = torch.arange(KNOTS, device=rows.device)
         hats = ((1 - (x.clamp(0, 1)[..., None] * (KNOTS - 1) - knots).abs()).clamp_min(0) for x in places)
         return sum((hat @ row for hat, row in zip(hats, rows, strict=True)), rows.new_zeros(()))
@@ -75,7 +79,7 @@ class LearntPriors(nn.Module):
     def _load_from_state_dict(self, weights: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Weights of format version 1 have no priors, which is to say the analytic ones."""
         if not any(name.startswith(prefix) for name in weights):
-            weights.update({prefix + name: torch.zeros(shape).flatten() for name, shape in SHAPES.items()})
+            weights.update({prefix + name: torch.zeros(size) for name, size in SIZES.items()})
         super()._load_from_state_dict(weights, prefix, *rest)
 
 
