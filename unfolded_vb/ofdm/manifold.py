@@ -43,7 +43,7 @@ class Manifold:
         """Columns along y and rows along z, the column running fastest."""
         antenna = torch.arange(shape[0] * shape[1], device=per_cosine.device)
         indices = torch.stack([antenna % shape[0], antenna // shape[0]]).to(per_cosine)
-        return cls(indices, torch.eye(3).roll(-1, 0).to(per_cosine), per_cosine, 0 * antenna, shape)
+        return cls(indices, torch.eye(3, device=antenna.device).roll(-1, 0).to(per_cosine), per_cosine, 0 * antenna, shape)
 
     @classmethod
     def at(cls, positions: Tensor, group: Tensor) -> "Manifold":
@@ -135,7 +135,7 @@ class Manifold:
         """Steps [beam, 2] that cover all real directions, so many to a `cell`."""
         pitch = (self.cell / per_cell).clamp_max(self.per_cosine / 2)
         counts = ((self.per_cosine / pitch).ceil() * (self.spread > 0)).tolist()
-        grid = torch.cartesian_prod(*(torch.arange(-n, n + 1).to(pitch) for n in counts)) * pitch
+        grid = torch.cartesian_prod(*(torch.arange(-n, n + 1, device=pitch.device) for n in counts)) * pitch
         return grid[((grid.abs() - pitch / 2).clamp_min(0) / self.per_cosine).square().sum(1) < 1]
 
     def beams(self, steps: Tensor) -> Tensor:
@@ -181,13 +181,13 @@ class Solid(Manifold):
     def grid(self, per_cell: float) -> Tensor:
         """A Fibonacci lattice on the sphere."""
         count = math.ceil(4 * math.pi / min(float(self.cell[0]) / per_cell, 0.7) ** 2)
-        point = torch.arange(count).to(self.indices)
+        point = torch.arange(count, dtype=self.indices.dtype, device=self.indices.device)
         return torch.stack([wrap(point * math.pi * (3 - 5**0.5)), ((2 * point + 1) / count - 1).asin()], 1)
 
 
 def _basis(axes: Tensor, rank: int) -> Tensor:
     """From the principal `axes` [3, 3] of a flat array, the thinnest first. The first index is level."""
-    x, y, z = torch.eye(3).to(axes)
+    x, y, z = torch.eye(3, dtype=axes.dtype, device=axes.device)
     normal = axes[0] if rank == 2 else x
     if rank == 1 and abs(axes[2, 2]) < 1 - 1e-9:  # a line: level, or else the second index runs along it
         level = torch.linalg.cross(z, axes[2])

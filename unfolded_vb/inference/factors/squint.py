@@ -45,7 +45,7 @@ class Squint(Addend):
     def refreshed(self, q: Posterior, obs: Observation) -> Self:
         beams, (offset, kappa) = q.beams, _factors(q, obs)
         # Every frame takes as many terms as the array's corner could need, whatever its neighbours hold.
-        positions = obs.allocation.geometry.positions() / obs.allocation.geometry.wavelength
+        positions = obs.allocation.geometry.positions(offset.device) / obs.allocation.geometry.wavelength
         reach = (
             float(offset.abs().max()) * 2 * math.pi * float((positions - positions.mean(0)).norm(dim=1).max())
         )
