@@ -74,7 +74,10 @@ class Tuning(nn.Module):
         """The settings of a sweep that sets out from `q`."""
         length = self.sweep_length(q) if hasattr(self, "damping_sweep") else None
         pooling = self.doppler_pooling(q) if self._in_play("doppler_prior") else None
-        return Sweep(q, self.steps(q), *self.priors(q), mode_search, length, pooling)
+        damped = any(self._in_play(f"damping_{factor}") for factor in DAMPED)
+        return Sweep(
+            q, self.steps(q) if damped else Steps.exact(q), *self.priors(q), mode_search, length, pooling
+        )
 
     def sweep_length(self, q: Posterior) -> Tensor:
         """[frame, 1]: the length of a whole sweep's move, as a multiple of the exact one."""

@@ -43,7 +43,13 @@ class Manifold:
         """Columns along y and rows along z, the column running fastest."""
         antenna = torch.arange(shape[0] * shape[1], device=per_cosine.device)
         indices = torch.stack([antenna % shape[0], antenna // shape[0]]).to(per_cosine)
-        return cls(indices, torch.eye(3, device=antenna.device).roll(-1, 0).to(per_cosine), per_cosine, 0 * antenna, shape)
+        return cls(
+            indices,
+            torch.eye(3, device=antenna.device).roll(-1, 0).to(per_cosine),
+            per_cosine,
+            0 * antenna,
+            shape,
+        )
 
     @classmethod
     def at(cls, positions: Tensor, group: Tensor) -> "Manifold":

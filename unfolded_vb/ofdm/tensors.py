@@ -1,8 +1,8 @@
 """Small tensor helpers, and a base class for dataclasses whose tensors share a frame axis."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
-from functools import reduce
+from dataclasses import fields
+from functools import cache, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -72,21 +72,36 @@ class Batched:
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each tensor, and to the same field of `others`, through nested fields."""
-        this: Any = self
-        changes: dict[str, Any] = {}
-        for field in fields(this):
-            value = getattr(self, field.name)
-            rest = [getattr(other, field.name) for other in others]
+        values = {}
+        for name in _field_names(type(self)):
+            value = getattr(self, name)
             if isinstance(value, Tensor):
-                changes[field.name] = function(value, *rest)
+                value = function(value, *[getattr(other, name) for other in others])
             elif isinstance(value, Batched):
-                changes[field.name] = value.map(function, *rest)
-        return replace(this, **changes)
+                value = value.map(function, *[getattr(other, name) for other in others])
+            values[name] = value
+        return type(self)(**values)
 
     def __getitem__(self, index: slice | Tensor | Sequence[int]) -> Self:
         """The frames at `index`."""
+        if isinstance(index, Tensor) and index.dtype == torch.bool:
+            if index.all():
+                return self
+            index = index.nonzero()[:, 0]
         return self.map(lambda x: x[index])
+
+    def put(self, chosen: Tensor, part: Self) -> Self:
+        """With `part` in place of the `chosen` [frame] frames."""
+        if chosen.all():
+            return part
+        index = chosen.nonzero()[:, 0]
+        return self.map(lambda whole, new: whole.index_copy(0, index, new), part)
 
     def where(self, keep: Tensor, other: Self) -> Self:
         """These values in the frames where `keep` [frame] holds, and those of `other` elsewhere."""
         return self.map(lambda a, b: torch.where(keep.view(-1, *[1] * (a.ndim - 1)), a, b), other)
+
+
+@cache
+def _field_names(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind))

@@ -42,17 +42,23 @@ def filtered(roots: Sequence[Tensor], power: Tensor, precision: Tensor, drive: T
         strength = (along_rows[:, None] * along_columns).flatten()
         count = int((strength * spread[-1] * precision.max() > FAINT).sum().clamp(1, MAX_DIRECTIONS))
         chosen = strength.topk(count).indices
-        basis = (
-            rows[:, None, chosen // len(along_columns)] * columns[:, chosen % len(along_columns)]
-        ).flatten(0, 1)
-        snr, directions = torch.linalg.eigh(basis.mH @ (precision.flatten()[:, None] * basis))
-        basis, snr = basis @ directions, snr.clamp_min(0)[:, None] * spread
-        shrink, size = spread / (1 + snr), abs2(basis)
-    heard = basis.mH @ (drive.flatten(0, 1) @ modes.conj())
-    left_out = (1 - size.sum(1, keepdim=True)).clamp_min(0) * spread
-    mean, variance, left_out = (
-        x.view(drive.shape) for x in (basis @ (heard * shrink), size @ shrink, left_out)
-    )
+        row, column = chosen // len(along_columns), chosen % len(along_columns)
+        rows, columns = rows[:, : int(row.max()) + 1], columns[:, : int(column.max()) + 1]
+        pairs = (rows.conj()[:, :, None] * rows[:, None]).flatten(1).T @ precision.to(rows.dtype)
+        gram = pairs @ (columns.conj()[:, :, None] * columns[:, None]).flatten(1)
+        gram = gram[row[:, None] * rows.shape[1] + row, column[:, None] * columns.shape[1] + column]
+        snr, directions = torch.linalg.eigh(gram)
+        rows, columns = rows[:, row], columns[:, column]
+        snr = snr.clamp_min(0)[:, None] * spread
+        shrink = spread / (1 + snr)
+        # A variance is a sum of squares, for which single precision does.
+        basis = rows.cfloat()[:, None] * columns.cfloat() @ directions.cfloat()
+        variance = abs2(basis).double() @ shrink
+        left_out = (1 - abs2(rows) @ abs2(columns).T).clamp_min(0)[..., None] * spread
+    per_symbol = (rows.mH @ (drive @ modes.conj()).flatten(1)).unflatten(1, drive.shape[1:])
+    heard = directions.mH @ (columns.mH[..., None] * per_symbol).sum(1)
+    weights = columns.T[..., None] * (directions @ (heard * shrink))[:, None]
+    mean = (rows @ weights.flatten(1)).view(drive.shape)
     return Filtered(mean, variance, left_out, modes, (abs2(heard) * shrink - snr.log1p()).sum())
 
 
@@ -107,6 +113,6 @@ def learnt_roots(
 
 
 def _modes(root: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The same prior in directions that are orthogonal under `weight`, and their energies."""
+    """The same prior in directions that are orthogonal under `weight`, and their falling energies."""
     energy, directions = torch.linalg.eigh(root.mH @ (weight[:, None] * root))
-    return root @ directions, energy.clamp_min(0)
+    return root @ directions.flip(1), energy.flip(0).clamp_min(0)

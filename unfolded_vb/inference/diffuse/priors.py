@@ -168,7 +168,10 @@ def array_axis(array: Manifold, live: Tensor, drive: Tensor, learnt: LearntPrior
 
 def _all_steps(shape: tuple[int, int]) -> Tensor:
     """Phase steps [any, 2] all round the circle, eight to a resolution cell."""
-    steps = [torch.arange(-math.pi, math.pi, math.pi / (4 * size - 4) if size > 1 else 7.0, device="cpu") for size in shape]
+    steps = [
+        torch.arange(-math.pi, math.pi, math.pi / (4 * size - 4) if size > 1 else 7.0, device="cpu")
+        for size in shape
+    ]
     return torch.cartesian_prod(*steps)
 
 

@@ -67,7 +67,11 @@ class Gain(Factor):
 
     @classmethod
     def absent(cls, obs: Observation) -> Self:
-        return cls.of(disabled(obs)[0], Profile.flat(cls.family(obs), len(obs)), obs)
+        return obs.remembered(cls._flat)
+
+    @classmethod
+    def _flat(cls, obs: Observation) -> Self:
+        return cls.of(disabled(obs)[0], Profile.flat(obs.remembered(cls._priors), len(obs)), obs)
 
     @classmethod
     def evidence(cls, q: Posterior, obs: Observation) -> Tensor:
@@ -75,9 +79,12 @@ class Gain(Factor):
 
     def regression(self, q: Posterior, obs: Observation) -> Regression:
         curvature, step = self.likelihood(q, obs)
-        family = self.family(obs)
-        family = replace(family, typical=obs.allocation.priors.radio(self.AXES[0], family.typical).detach())
-        return Regression.of(family, curvature, curvature * (self.profile.mean + step))
+        return Regression.of(obs.remembered(self._priors), curvature, curvature * (self.profile.mean + step))
+
+    @classmethod
+    def _priors(cls, obs: Observation) -> Family:
+        family = cls.family(obs)
+        return replace(family, typical=obs.allocation.priors.radio(cls.AXES[0], family.typical).detach())
 
     def updated(self, q: Posterior, obs: Observation) -> Self:
         """One Gauss–Newton step, under the prior that has the most evidence."""
@@ -94,7 +101,7 @@ class Gain(Factor):
 
     def response(self, obs: Observation) -> Tensor:
         """The radio's own part [frame, index], without the trend."""
-        own = self.profile.mean - (self.family(obs).gauge @ self.profile.trend[..., None])[..., 0]
+        own = self.profile.mean - (obs.remembered(self._priors).gauge @ self.profile.trend[..., None])[..., 0]
         return torch.complex(own[:, AMPLITUDE].clamp(-MAX_NEPERS, MAX_NEPERS), own[:, PHASE]).exp()
 
     @classmethod

@@ -31,6 +31,8 @@ def update_offsets_and_paths(q: Posterior, obs: Observation, sweep: Sweep) -> Po
     """The joint step would undo a stretched offset, so the offsets' stretch comes after it."""
     q = update_offset(update_offset(q, obs, DELAY), obs, DOPPLER)
     moved = update_paths_jointly(q, obs, sweep.steps, sweep.gain_prior)
+    if not sweep.steps.stretched:
+        return moved
     return stretch_offsets(moved, sweep.start, obs, sweep.steps, common_turn(q, obs))
 
 
@@ -45,15 +47,20 @@ def update_paths_jointly(q: Posterior, obs: Observation, steps: Steps, prior: Ga
 
 
 def _step(q: Posterior, obs: Observation, model: Quadratic, steps: Steps, retries: int) -> Posterior:
-    move, isolation = model.newton_step(q.caution)
+    caution, reach = q.caution, MAX_MOVE * obs.cell[:, None]
+    for remaining in reversed(range(RETRIES + 1)):
+        move, isolation = model.newton_step(caution)
+        if not remaining or not (far := (move.abs() > reach).flatten(1).any(1)).any():
+            break
+        caution = torch.where(far, _tightened(caution), caution)
     # Steps of different lengths would break the balance between paths that overlap: those keep the exact one.
-    stretch, reach = (steps.frequency - 1) * isolation * move, MAX_MOVE * obs.cell[:, None]
+    stretch = (steps.frequency - 1) * isolation * move
     move = (move + stretch).clamp(-reach, reach)
     paths = replace(q.paths, frequency=q.paths.frequency + move, variance=model.variance)
     if paths.signature.shape[2] > 1:
         paths = paths.with_group_gains(model.group_gains(q.paths, move), obs)
-    caution = (q.caution * RELAX).clamp_min(MIN_CAUTION)
-    moved = replace(q, paths=paths, beams=Beams.of(paths, obs, q.factors.aperture), caution=caution)
+    relaxed = (caution * RELAX).clamp_min(MIN_CAUTION)
+    moved = replace(q, paths=paths, beams=Beams.of(paths, obs, q.factors.aperture), caution=relaxed)
     precision, drive = expectations.gain_system(moved, obs, expectations.overlap(moved))
     gain = solve_gains(precision, drive)
 
@@ -65,13 +72,17 @@ def _step(q: Posterior, obs: Observation, model: Quadratic, steps: Steps, retrie
         worse = ~(won + overshoot >= -4 * q.noise_precision * expectations.rounding_error(q, obs))
 
     def retry(_: Posterior, obs: Observation) -> Posterior:
-        cautious = replace(q, caution=(q.caution * TIGHTEN).clamp(CAUTION, MAX_CAUTION))[worse]
+        cautious = replace(q, caution=_tightened(caution))[worse]
         if retries == 0:
             return update_gains(cautious, obs)
         return _step(cautious, obs, model[worse], steps[worse], retries - 1)
 
     gain = gain + (steps.gain - 1) * isolation.amin(2) * model.gain_step.mean(1)
     return on_frames(worse, retry, with_gains(moved, obs, gain, precision), obs)
+
+
+def _tightened(caution: Tensor) -> Tensor:
+    return (caution * TIGHTEN).clamp(CAUTION, MAX_CAUTION)
 
 
 def _divergence(variance: Tensor) -> Tensor:

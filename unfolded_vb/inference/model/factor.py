@@ -147,7 +147,7 @@ class Factors(Batched):
 
     def enabled(self, kind: type[Factor], obs: Observation) -> Tensor:
         """[frame]: where any factor of this kind is."""
-        return reduce(torch.logical_or, (x.enabled for x in self.all(kind)), disabled(obs)[0])
+        return reduce(torch.logical_or, [x.enabled for x in self.all(kind)] or obs.remembered(disabled)[:1])
 
     def including(self, factor: Factor) -> "Factors":
         """With `factor` in place of the one of its type."""

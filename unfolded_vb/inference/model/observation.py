@@ -1,9 +1,9 @@
 """Frames as the updates see them: at unit power, with their indices, and behind a few products."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -23,6 +23,8 @@ SAFE_MAGNITUDE = 1e10
 # An antenna is dead below the first share of the median antenna's power, or below the second if its
 # squared correlation with the others is at most so many times that of noise, and this share of their own.
 SILENT_SHARE, WEAK_SHARE, CHANCE_CORRELATION, STRAY_CORRELATION = 1e-3, 0.6, 8.0, 0.04
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,8 @@ class Observation(Batched):
 
     def __getitem__(self, index: slice | Tensor | Sequence[int]) -> Self:
         rows = torch.arange(len(self), device=self.power.device)[index].tolist()
+        if rows == list(range(len(self))):
+            return self
         return replace(super().__getitem__(index), grids=tuple(self.grids[row] for row in rows))
 
     @property
@@ -138,6 +142,13 @@ class Observation(Batched):
         """[frame, 4]: the resolution along each axis, as a phase step."""
         return 2 * torch.pi / (12 * self.spread + 1).sqrt()
 
+    def remembered(self, function: Callable[["Observation"], Value]) -> Value:
+        """`function` of this observation, which is worked out only once."""
+        memory = vars(self).setdefault("memory", {})
+        if function not in memory:
+            memory[function] = function(self)
+        return cast(Value, memory[function])
+
     def beamform(self, beams: Tensor) -> Tensor:
         """bᴴy [frame, beam, subcarrier, symbol] for `beams` [frame, beam, antenna]."""
         total = blank(self.pilots, *beams.shape[:2], self.pilots[0].numel())
@@ -148,7 +159,7 @@ class Observation(Batched):
     def correlate(self, waveforms: Tensor, symbols: Tensor) -> Tensor:
         """Σ_nk (w x)* y [frame, waveform, antenna] for `waveforms` [frame, waveform, subcarrier, symbol]."""
         rows = [
-            (grid.flatten(0, 1).mT @ (w * x).flatten(1).mH).mT
+            (w * x).flatten(1).conj_physical() @ grid.flatten(0, 1)
             for w, x, grid in zip(waveforms, symbols, self.grids, strict=True)
         ]
         return self._scaled(torch.stack(rows))
@@ -215,8 +226,12 @@ class Observation(Batched):
             prior=None,
         )
 
+    @cached_property
+    def _scale(self) -> Tensor:
+        return self.grid_scale.to(self.dtype)
+
     def _scaled(self, x: Tensor) -> Tensor:
-        return x.to(self.dtype) * self.grid_scale.to(self.power.dtype).view(-1, *[1] * (x.ndim - 1))
+        return x.to(self.dtype) * self._scale.view(-1, *[1] * (x.ndim - 1))
 
 
 def _sampling(allocation: Allocation, antennas: Tensor) -> tuple[Tensor, Tensor]:

@@ -242,10 +242,15 @@ def on_frames(
         return step(q, obs)
     if not chosen.any():
         return q
-    index = chosen.nonzero()[:, 0]
-    part_obs = obs[index]
-    part = step(q[index].in_use(), part_obs)
-    q = replace(q, factors=q.factors.matching(part.factors, obs))
-    part = replace(part, factors=part.factors.matching(q.factors, part_obs))
+    return put(chosen, step(q[chosen].in_use(), obs[chosen]), q, obs)
+
+
+def put(chosen: Tensor, part: Posterior, q: Posterior, obs: Observation) -> Posterior:
+    """`q` with `part` in place of the `chosen` [frame] frames."""
+    if chosen.all():
+        return part
+    if q.factors.members.keys() != part.factors.members.keys():
+        q = replace(q, factors=q.factors.matching(part.factors, obs))
+        part = replace(part, factors=part.factors.matching(q.factors, obs[chosen]))
     width = max(q.paths.gain.shape[1], part.paths.gain.shape[1])
-    return q.widened(width).map(lambda whole, new: whole.index_copy(0, index, new), part.widened(width))
+    return q.widened(width).put(chosen, part.widened(width))

@@ -8,7 +8,7 @@ The evidence chooses the variance s and the spectrum, and where there is none fo
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -36,6 +36,15 @@ class Family:
     spectra: Tensor  # [shape, function], each of sum 1. After them comes one more shape, the white one
     log_prior: Tensor  # [part, shape + 1]
     typical: Tensor  # [part]: a profile's log odds fall by 1 for each such step in its rms
+
+    @cached_property
+    def design(self) -> Tensor:
+        """[frame or 1, part, index, direction and function]."""
+        return torch.cat([self.gauge, self.basis.expand(*self.gauge.shape[:2], -1, -1)], 3)
+
+    @cached_property
+    def has_white(self) -> bool:
+        return bool(self.log_prior[:, -1].isfinite().any())
 
 
 @dataclass(frozen=True)
@@ -65,13 +74,16 @@ class Regression:
     drive: Tensor  # the precision times the measured value
     trend: Tensor  # [frame, part, direction]: the β that has been taken out
     gauge_covariance: Tensor
+    gram: Tensor  # of the family's design, under the precision
 
     @classmethod
     def of(cls, family: Family, precision: Tensor, drive: Tensor) -> "Regression":
-        gauge = family.gauge
-        covariance = invert_information(gauge.mT @ (precision[..., None] * gauge))
+        gauge, gram = family.gauge, family.design.mT @ (precision[..., None] * family.design)
+        covariance = invert_information(gram[..., : gauge.shape[3], : gauge.shape[3]])
         trend = covariance @ (gauge.mT @ drive[..., None])
-        return cls(family, precision, drive - precision * (gauge @ trend)[..., 0], trend[..., 0], covariance)
+        return cls(
+            family, precision, drive - precision * (gauge @ trend)[..., 0], trend[..., 0], covariance, gram
+        )
 
     @torch.no_grad()
     def choose(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -86,11 +98,8 @@ class Regression:
             snr = prior * snr.float()
             return (score.float() * snr / (1 + snr) - counts * snr.log1p()).sum(-1) / 2
 
-        rows = self.precision.flatten(0, 1).any(0)
-        precision, drive, basis = self.precision[..., rows], self.drive[..., rows], family.basis[rows]
-        gauge = family.gauge[:, :, rows]
-        weighted = precision[..., None] * gauge
-        along, gram = weighted.mT @ basis, (precision[..., None] * basis).mT @ basis
+        precision, drive, basis, gauge = self.precision, self.drive, family.basis, family.gauge
+        along, gram = self.gram[..., gauge.shape[3] :].tensor_split((gauge.shape[3],), 2)
         # The ridge passes over functions that the samples cannot tell from smoother ones.
         ridge = (1e-9 * gram.diagonal(dim1=2, dim2=3) + 1e-30).diag_embed()
         root = torch.linalg.cholesky_ex(gram - along.mT @ self.gauge_covariance @ along + ridge).L
@@ -100,8 +109,10 @@ class Regression:
         )
         smooth = odds(family.spectra.float()[:, None] * scales, snr, score)
         white = smooth.new_zeros(*smooth.shape[:2], SCALES)
-        if family.log_prior[:, -1].isfinite().any():
-            counts = 1 - (weighted * (gauge @ self.gauge_covariance)).sum(3).float()
+        if family.has_white:
+            counts = (precision > 0) * (
+                1 - precision * (gauge * (gauge @ self.gauge_covariance)).sum(3)
+            ).float()
             score = drive.square() / precision.clamp_min(1e-30)
             white = odds(scales, *(x[:, :, None] for x in (precision / total, score, counts)))
         table = (torch.cat([smooth, white[:, :, None]], 2) + family.log_prior[..., None]).flatten(2)
@@ -128,7 +139,7 @@ class Regression:
         model, parts = _Model.of(self, wanted), coupling.shape[1]
         kept, white = (x[:, :parts, :, None] for x in (model.kept, model.white))
         along, gauge = (
-            model.design[:, :parts].mT @ (kept * coupling),
+            model.scale[:, :parts, :, None] * (self.family.design[:, :parts].mT @ (kept * coupling)),
             self.family.gauge[:, :parts].mT @ coupling,
         )
         total = along.mT @ invert_information(model.information[:, :parts]) @ along
@@ -142,9 +153,10 @@ class Regression:
     def solve(self, wanted: Tensor) -> Profile:
         """The posterior, flat but for the gauge in frames that are not `wanted`."""
         family, precision, drive, model = self.family, self.precision, self.drive, _Model.of(self, wanted)
-        design, white, kept, found = model.design, model.white, model.kept, model.found
+        design, white, kept, found = family.design, model.white, model.kept, model.found
         directions = family.gauge.shape[3]
-        covariance, pull = invert_information(model.information), design.mT @ (kept * drive)[..., None]
+        covariance = invert_information(model.information) * model.scale[..., None] * model.scale[:, :, None]
+        pull = design.mT @ (kept * drive)[..., None]
         weights = covariance @ pull
         mean = kept * ((design @ weights)[..., 0] + white * drive)
         variance = (kept.square() * ((design @ covariance) * design).sum(3) + white * kept) * found[..., None]
@@ -172,11 +184,11 @@ class Regression:
 
 @dataclass(frozen=True)
 class _Model:
-    """A regression under its chosen prior: the profile is `design` times unit normals and β, plus w."""
+    """A regression under its chosen prior: the design's weights are `scale` times β and unit normals."""
 
     found: Tensor  # [frame, part]: the prior is not flat
     log_prior: Tensor
-    design: Tensor  # [frame, part, index, direction and function]
+    scale: Tensor  # [frame, part, direction and function]
     white: Tensor  # [frame, part, 1]: the variance of w
     kept: Tensor  # [frame, part, index]: the share of the precision that is left once w is integrated out
     information: Tensor
@@ -188,14 +200,16 @@ class _Model:
         found = wanted[:, None] & (odds > LEAST_EVIDENCE)
         scale = (scale * found)[..., None]
         spectra = torch.cat([family.spectra, family.basis.new_zeros(1, family.basis.shape[1])])
-        smooth = family.basis * (scale * spectra[shape]).sqrt()[:, :, None]
-        design = torch.cat([family.gauge.expand(*smooth.shape[:3], -1), smooth], 3)
+        size = torch.nn.functional.pad((scale * spectra[shape]).sqrt(), (family.gauge.shape[3], 0), value=1.0)
         white = scale * (shape == len(family.spectra))[..., None]
         kept = 1 / (1 + white * precision)
-        ridge = torch.arange(design.shape[3], device=design.device) >= family.gauge.shape[3]
-        information = design.mT @ ((kept * precision)[..., None] * design) + ridge.diag()
+        gram = regression.gram
+        if white.any():
+            gram = family.design.mT @ ((kept * precision)[..., None] * family.design)
+        ridge = torch.arange(size.shape[2], device=size.device) >= family.gauge.shape[3]
+        information = gram * size[..., None] * size[:, :, None] + ridge.diag()
         log_prior = family.log_prior.expand(len(shape), -1, -1).gather(2, shape[..., None])[..., 0]
-        return cls(found, log_prior, design, white, kept, information)
+        return cls(found, log_prior, size, white, kept, information)
 
 
 def _log_determinant(matrix: Tensor) -> Tensor:

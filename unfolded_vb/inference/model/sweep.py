@@ -21,11 +21,12 @@ class Steps(Batched):
     frequency: Tensor  # [frame, path, 4]
     gain: Tensor  # [frame, path]
     noise: Tensor  # [frame]
+    stretched: bool = True  # False: all are 1, and stay so under training
 
     @classmethod
     def exact(cls, q: Posterior) -> "Steps":
         one = torch.ones_like(q.paths.gain_variance)
-        return cls(one[:, :1], torch.ones_like(q.paths.frequency), one, one[:, 0])
+        return cls(one[:, :1], torch.ones_like(q.paths.frequency), one, one[:, 0], False)
 
 
 @dataclass(frozen=True)

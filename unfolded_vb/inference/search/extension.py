@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.inference.factors.dense import with_dense_enabled
+from unfolded_vb.inference.factors.symbol_gain import SymbolGain
 from unfolded_vb.inference.factors.symbols import update_symbols
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
-from unfolded_vb.inference.search.radio import competing_factors, credible, enable, search
+from unfolded_vb.inference.search.radio import among, competing_factors, credible, enable, search
 from unfolded_vb.inference.search.revision import RICH, add_paths
 
 
@@ -18,7 +19,9 @@ def extend(q: Posterior, obs: Observation, max_paths: int, stuck: Tensor) -> Pos
     """
     with torch.no_grad():  # under older symbols, the layer's own step would come back as false paths
         current, findings, whitened = search(update_symbols(q, obs), obs)
-        winners = competing_factors(current, obs, findings, torch.ones_like(whitened)[:, None])
+        # Only a symbol gain can hide from the search, at Doppler shifts beyond its reach.
+        allowed = (findings.significant.any(1) | findings.diffuse)[:, None] | among(obs, SymbolGain)
+        winners = competing_factors(current, obs, findings, allowed)
     q = on_frames(whitened, lambda *_: current[whitened], q, obs)
     by_paths = ~winners.any(1)
     crowded = (q.paths.active.sum(1) + findings.distinct.sum(1)) >= min(RICH, max_paths)

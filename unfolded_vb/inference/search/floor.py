@@ -16,7 +16,7 @@ from unfolded_vb.ofdm.tensors import abs2, squared_norm, wrap
 # A beam needs this many cells to have a noise floor of its own.
 CELLS_FOR_FLOOR = 32
 # The test of sphericity looks at about so many samples. For white noise its statistic has a deviation of √2.
-SPHERICITY_SAMPLES, SPHERICITY_LEVEL = 1024, 6.0
+SPHERICITY_SAMPLES, SPHERICITY_LEVEL = 512, 6.0
 
 
 def log_bias(obs: Observation) -> Tensor:

@@ -21,10 +21,15 @@ from unfolded_vb.ofdm.tensors import Batched, wrap
 
 # Cells looked at, and peaks among them that are refined.
 NOMINEES, PEAKS = 48, 8
+# A frame with so many paths is crowded, and twice as many of its peaks are refined.
+CROWDED = 12
 # A stronger peak is itself measured with an error, so its sidelobes get some room.
 SIDELOBE_MARGIN = 1.25
 # A distinct peak has this many times the power of the cells around it: so many delays each way, and one beam.
 CONTRAST, SURROUNDING_DELAYS = 25.0, 4
+# Paths come first, and the noise's colour can wait, while less than the first share of the residual is white,
+# or distinct peaks hold the second.
+LITTLE_NOISE, MUCH_IN_PATHS = 0.25, 0.1
 
 
 @dataclass(frozen=True)
@@ -44,15 +49,17 @@ class Findings(Batched):
 
 
 @torch.no_grad()
-def find_paths(q: Posterior, obs: Observation, peaks: int = PEAKS) -> Findings:
+def find_paths(q: Posterior, obs: Observation) -> Findings:
     """Search the residual of `q`."""
     cube = residual_cube(q, obs)
     power, delays, cell = spectrum(cube, obs)
     floor = noise_floor(power, q, obs)
     ratio = power.div_(floor[:, None, :, None].to(power.dtype))
-    coarse, place, beam = _nominate(ratio, floor, cube, delays, cell, peaks)
+    peaks = PEAKS * (1 + (q.paths.active.sum(1, keepdim=True) >= CROWDED))
+    coarse, place, beam = _nominate(ratio, floor, cube, delays, cell, int(peaks.max()))
     frequency = _in_window(*refine_peaks(cube, coarse, cell, obs), q, obs)
     amplitude, signature, energy, likeness = measure(cube, frequency, obs)
+    amplitude = amplitude * (torch.arange(amplitude.shape[1], device=peaks.device) < peaks)
 
     known = cube.weight.sum((1, 2)).clamp_min(1e-30)
     white = q.noise_precision * floor.mean(1) / (known * cube.aperture.diagonal(obs).sum(1))
@@ -73,6 +80,7 @@ def find_paths(q: Posterior, obs: Observation, peaks: int = PEAKS) -> Findings:
     pick = torch.arange(len(obs), device=order.device)[:, None], order
     frequency, snr = frequency + cube.centre[:, None], size.square() / floor
     diffuse = is_diffuse(ratio, delays, cell, cube, q, obs)
+    coloured = (white > LITTLE_NOISE) & ((nats * distinct).sum(1) < MUCH_IN_PATHS * obs.num_samples)
     return Findings(
         gain[pick],
         frequency[pick],
@@ -83,7 +91,7 @@ def find_paths(q: Posterior, obs: Observation, peaks: int = PEAKS) -> Findings:
         distinct[pick],
         diffuse,
         white,
-        is_coloured(cube, obs),
+        coloured & is_coloured(cube, obs) if coloured.any() else coloured,
     )
 
 

@@ -1,6 +1,6 @@
 """Find and fit paths where all symbols are known: jointly, or greedily as Algorithm 1 does."""
 
-from functools import partial
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,9 +18,8 @@ from unfolded_vb.inference.factors.symbol_gain import update_symbol_gain
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.gamma import analytic_priors
 from unfolded_vb.inference.model.observation import Observation
-from unfolded_vb.inference.model.posterior import Posterior, on_frames
+from unfolded_vb.inference.model.posterior import Posterior, on_frames, put
 from unfolded_vb.inference.model.sweep import Sweep
-from unfolded_vb.inference.search.convergence import movement, probe
 from unfolded_vb.inference.search.peaks import find_paths
 from unfolded_vb.inference.search.radio import (
     competing_factors,
@@ -29,40 +28,100 @@ from unfolded_vb.inference.search.radio import (
     search,
 )
 from unfolded_vb.inference.search.revision import RICH, Need, add_paths, keep_level, prune, without_paths
+from unfolded_vb.ofdm.tensors import Batched
 
-MAX_ROUNDS, TRIAL_ROUNDS, MAX_REFINEMENTS = 12, 8, 8
-# Newton steps converge fast: after one that moves less than this many times the error from noise, too little
-# is left for the next search to mistake for a path.
-SETTLED, SETTLED_NOISE, LINEAR_SETTLED = 30.0, 2.0, 0.1
+MAX_ROUNDS, MAX_REFINEMENTS = 16, 8
+# Newton steps converge fast: after one that wins under this many nats a parameter, too little is left for the
+# next search to mistake for a path. Steps that alternate between a gain and the paths converge only linearly.
+SETTLED, LINEAR_SETTLED = 30.0, 0.3
+# Nor is a step worth repeating once it wins under this share of what paths not yet found will.
+LEFT_SHARE = 0.1
 # A peak below this SNR is too faint to speak against a fit; the search on the data will see it again.
 FAINT = 100.0
 # Paths are close when they inflate a gain's variance by this much. Two fits are compared only once at rest.
 CLOSE, AT_REST, MAX_MERGES = 3.0, 0.1, 4
+# Once it is refined with its neighbours, a path takes at most about so many times the energy of its peak.
+PROMISE = 4.0
+
+
+@dataclass(frozen=True)
+class Fit(Batched):
+    q: Posterior
+    unexplained: Tensor  # [frame]: it needs the dense term
+    diffuse: Tensor  # [frame]: its residual is more than noise, though no one path may show
+
+
+@dataclass(frozen=True)
+class _Growth(Batched):
+    """[frame] each."""
+
+    room: Tensor
+    radio: Tensor
+    to_beat: Tensor
+    growing: Tensor
+    trying: Tensor  # it has taken a peak that was not distinct
+    diffuse: Tensor
+    leftover: Tensor  # the SNR of the highest significant peak
 
 
 def fit_paths(
-    q: Posterior, obs: Observation, max_paths: int | Tensor, radio: Tensor
-) -> tuple[Posterior, Tensor]:
+    q: Posterior, obs: Observation, max_paths: int | Tensor, radio: Tensor, to_beat: Tensor | float = 0.0
+) -> Fit:
     """Take the paths that stand out from their surroundings, then try whether a few more explain the rest.
 
     If they do, the channel is a few close paths. If not, it is diffuse there: more paths would only split the
-    strong ones at random, so the trial is undone and the frame is marked [frame] for the dense term.
+    strong ones at random, so the trial is undone and the frame is marked for the dense term.
 
     Args:
         radio: [frame, rival], the radio's factors that may be enabled in place of paths.
+        to_beat: [frame], a noise precision. The fit is given up once it cannot get there.
     """
-    room = torch.zeros_like(q.paths.active.sum(1)) + max_paths
-    q, leftover = _grow(q, obs, room, MAX_ROUNDS, radio, insist=False)
-    tried = (leftover > 0) & (q.paths.active.sum(1) < room.clamp_max(RICH))
+    zero, cautious = torch.zeros_like(obs.unit), q
+    state = _Growth(max_paths + zero.long(), radio, zero + to_beat, zero == 0, zero != 0, zero != 0, zero)
+    for remaining in reversed(range(MAX_ROUNDS + 1)):
+        frames = state.growing
+        part, news = _grow(q[frames].in_use(), obs[frames], state[frames], last=not remaining)
+        news = state.put(frames, news)
+        if (began := news.trying & ~state.trying).any():
+            cautious = put(began, q[began], cautious, obs)
+        q, state = put(frames, part, q, obs), news
+        if not state.growing.any():
+            break
+    failed = state.trying & (state.leftover > FAINT)
+    q = on_frames(failed, lambda *_: cautious[failed], q, obs)
+    return Fit(q, failed | (~state.trying & (state.leftover > 0)), state.diffuse)
 
-    def try_more(q: Posterior, obs: Observation) -> Posterior:
-        trial, left = _grow(q, obs, room[tried], TRIAL_ROUNDS, radio[tried], insist=True)
-        failed = left > FAINT
-        leftover[tried] = left * failed
-        return on_frames(failed, lambda *_: q[failed], trial, obs)
 
-    q = on_frames(tried, try_more, q, obs)
-    return on_frames(leftover == 0, _merge, q, obs), leftover > 0
+def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[Posterior, _Growth]:
+    """Add the distinct peaks, or else the highest, and refine all paths together.
+
+    Refining first matters: a greedy start leaves each path slightly off, and spare paths then fit that error.
+    The radio's factors are enabled instead if they explain more than the peaks.
+    """
+    q = on_frames(q.factors.enabled(SpatialNoise, obs), with_spatial_noise, _with_spurs(q, obs), obs)
+    q, findings, whitened = search(q, obs)
+    count, significant = q.paths.active.sum(1), findings.significant
+    best, leftover = (findings.nats * significant).amax(1), (findings.snr * significant).amax(1)
+    deficit = obs.num_samples * (1 - q.noise_precision / state.to_beat).clamp_min(0)
+    hopeful = deficit <= PROMISE * (state.room - count) * best + keep_level(obs)
+    left = (significant.any(1) | findings.diffuse) & hopeful & (not last)
+    state = replace(state, growing=left, diffuse=findings.diffuse, leftover=leftover)
+    if not left.any():
+        return q, state
+
+    winners = competing_factors(q, obs, findings, left[:, None] & state.radio)
+    wanted, renewed = credible(q, obs, findings), winners.any(1) | (whitened & (count > 0))
+    stuck = left & significant.any(1) & ~wanted.any(1) & ~renewed & (count < state.room.clamp_max(RICH))
+    wanted[:, 0] |= significant[:, 0] & (stuck | state.trying)
+    wanted = (wanted | significant & (stuck & (leftover < FAINT))[:, None]) & (left & ~winners.any(1))[
+        :, None
+    ]
+    white = findings.white / q.noise_precision
+    q = enable(add_paths(q, obs, findings, wanted, state.room), obs, winners)
+    changed = renewed | (q.paths.active.sum(1) > count)
+    q = on_frames(changed, lambda q, obs: settle(with_noise(q, obs), obs, white=white[changed]), q, obs)
+    growing = renewed | (q.paths.active.sum(1) > count)
+    return q, replace(state, growing=growing, trying=state.trying | (stuck & (count > 0)))
 
 
 def fit_greedily(q: Posterior, obs: Observation, candidates: int) -> Posterior:
@@ -75,7 +134,7 @@ def fit_greedily(q: Posterior, obs: Observation, candidates: int) -> Posterior:
     return with_noise(expectations.with_response(q, obs), obs)
 
 
-def _merge(q: Posterior, obs: Observation, tries: int = MAX_MERGES) -> Posterior:
+def merged(q: Posterior, obs: Observation, tries: int = MAX_MERGES) -> Posterior:
     """Try the fit without the least needed of the paths that lie close together, and keep it if as good.
 
     Three paths can fit two close ones almost exactly, and Newton steps hardly move along that valley.
@@ -88,47 +147,8 @@ def _merge(q: Posterior, obs: Observation, tries: int = MAX_MERGES) -> Posterior
     chosen, fewer = close.any(1), without_paths(q, obs, close & (least == least.amin(1, keepdim=True)), need)
     fewer = on_frames(chosen, lambda q, obs: settle(with_noise(q, obs), obs, AT_REST), fewer, obs)
     lost = obs.num_samples * (q.noise_precision / fewer.noise_precision).log()
-    merged = chosen & (lost < keep_level(obs))
-    return on_frames(merged, lambda _, obs: _merge(fewer[merged], obs, tries - 1), q, obs)
-
-
-def _grow(
-    q: Posterior, obs: Observation, room: Tensor, rounds: int, radio: Tensor, insist: bool
-) -> tuple[Posterior, Tensor]:
-    """Add the distinct peaks, and the highest if told to `insist`, refine all paths together, and repeat.
-
-    Refining first matters: a greedy start leaves each path slightly off, and spare paths then fit that error.
-    A round enables the `radio`'s factors instead if they explain more than the peaks.
-
-    Returns:
-        The posterior, and the SNR [frame] of the highest significant peak that is left.
-    """
-    growing, leftover = torch.ones_like(obs.unit, dtype=torch.bool), torch.zeros_like(obs.unit)
-    renewed = ~growing
-
-    def grow(q: Posterior, obs: Observation, last: bool) -> Posterior:
-        q = on_frames(q.factors.enabled(SpatialNoise, obs), with_spatial_noise, _with_spurs(q, obs), obs)
-        q, findings, whitened = search(q, obs)
-        count = q.paths.active.sum(1)
-        leftover[growing] = (findings.snr * findings.significant).amax(1)
-        if last:
-            return q
-        wanted = credible(q, obs, findings)
-        wanted[:, 0] |= findings.significant[:, 0] & (insist | (count == 0))
-        left = findings.significant.any(1) | findings.diffuse
-        winners = competing_factors(q, obs, findings, left[:, None] & radio[growing])
-        by_radio = winners.any(1)
-        renewed[growing] = changed = by_radio | (whitened & (count > 0))
-        q = enable(add_paths(q, obs, findings, wanted & ~by_radio[:, None], room[growing]), obs, winners)
-        return on_frames(changed | (q.paths.active.sum(1) > count), settle, q, obs)
-
-    for remaining in reversed(range(rounds + 1)):
-        before = q.paths.active.sum(1)
-        q = on_frames(growing, partial(grow, last=remaining == 0), q, obs)
-        growing = (q.paths.active.sum(1) > before) | renewed
-        if not growing.any():
-            break
-    return q, leftover
+    as_good = chosen & (lost < keep_level(obs))
+    return on_frames(as_good, lambda _, obs: merged(fewer[as_good], obs, tries - 1), q, obs)
 
 
 def _with_spurs(q: Posterior, obs: Observation) -> Posterior:
@@ -136,18 +156,25 @@ def _with_spurs(q: Posterior, obs: Observation) -> Posterior:
     return q if weighted is q else with_noise(weighted, obs)
 
 
-def settle(q: Posterior, obs: Observation, tolerance: float = SETTLED) -> Posterior:
-    """Refine until the channel is at rest, and the noise level too, which the variances lag behind."""
-    moving, old = torch.ones_like(obs.unit, dtype=torch.bool), probe(q, obs)
-    # Steps that alternate between a gain and the paths converge only linearly.
-    linear = q.factors.enabled(Gain, obs)
-    limit = torch.where(linear, min(tolerance, LINEAR_SETTLED), tolerance)
+def settle(
+    q: Posterior, obs: Observation, tolerance: float = SETTLED, white: Tensor | float = torch.inf
+) -> Posterior:
+    """Refine until a step wins under `tolerance` nats a parameter, and prune.
+
+    Args:
+        white: [frame], the noise that would be left if all paths had been found.
+    """
+    moving, samples = torch.ones_like(obs.unit, dtype=torch.bool), obs.num_samples
+    limit = torch.where(q.factors.enabled(Gain, obs), min(tolerance, LINEAR_SETTLED), tolerance)
+    rounding = 2 * expectations.rounding_error(q, obs)
     for _ in range(MAX_REFINEMENTS):
         precision = q.noise_precision
         q = on_frames(moving, _refine, q, obs)
-        new = probe(q, obs)
-        moving &= (movement(old, new, q, obs) > limit) | (q.noise_precision > SETTLED_NOISE * precision)
-        old = new
+        won = samples * (q.noise_precision / precision).log()
+        left = samples * (1 - white * q.noise_precision).clamp_min(0)
+        # The variances lag behind the noise level, so that must be at rest too.
+        enough = (limit * expectations.freedom(q, obs) + LEFT_SHARE * left).minimum(samples / 2)
+        moving &= won > enough + rounding * q.noise_precision
         if not moving.any():
             break
     return prune(q, obs)

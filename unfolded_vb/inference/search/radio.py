@@ -17,8 +17,8 @@ from unfolded_vb.inference.model.factor import Factor
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
 from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
-from unfolded_vb.inference.search.peaks import Findings, find_paths
-from unfolded_vb.inference.search.revision import KEEP_SHARE, keep_level
+from unfolded_vb.inference.search.peaks import CROWDED, Findings, find_paths
+from unfolded_vb.inference.search.revision import KEEP_SHARE, RICH, keep_level
 from unfolded_vb.ofdm.geometry import HORIZONTAL
 from unfolded_vb.ofdm.tensors import abs2, wrap
 
@@ -26,8 +26,6 @@ from unfolded_vb.ofdm.tensors import abs2, wrap
 RIVALS: tuple[type[Factor], ...] = (SymbolGain, SubcarrierGain, AntennaGain, Squint)
 # Those that do not change within a frame.
 STATIC = (SubcarrierGain, AntennaGain)
-# While less than this share of the residual is white, paths come first and the noise can wait.
-LITTLE_NOISE = 0.25
 # The radio is preferred if it wins this share of what the peaks would. The start checks that choice later.
 PEAK_SHARE = 0.7
 # It must also explain this share of all that is not white, or dense multipath is the better guess.
@@ -36,9 +34,9 @@ EXCESS_SHARE = 0.5
 SYMBOL_EXCESS_SHARE = 0.25
 # Uneven symbol energies bias the estimate of what is white by up to about this much.
 FLOOR_ERROR = 0.03
-# Among so many paths, any pattern over antennas or subcarriers fits some of the rays that are left. A gain
+# In a crowded frame, any pattern over antennas or subcarriers fits some of the rays that are left. A gain
 # must then win this many times what the peaks would.
-CROWDED, CROWDED_MARGIN = 12, 3.0
+CROWDED_MARGIN = 3.0
 # A factor with under this share of the best one's evidence may only be catching its leakage, and waits.
 RUNNER_UP = 0.1
 # A ghost lies within this many cells of a stronger path along the axes on which the factor does not vary.
@@ -58,7 +56,7 @@ LEADING_SHARE = 0.2
 def search(q: Posterior, obs: Observation) -> tuple[Posterior, Findings, Tensor]:
     """Look for paths, under a spatial noise where one shows. Also tell the frames where that is new."""
     findings, had = find_paths(q, obs), q.factors.enabled(SpatialNoise, obs)
-    q = on_frames(findings.coloured & (findings.white > LITTLE_NOISE) & ~had, with_spatial_noise, q, obs)
+    q = on_frames(findings.coloured & ~had, with_spatial_noise, q, obs)
     new = q.factors.enabled(SpatialNoise, obs) & ~had
     return q, find_paths(q, obs) if new.any() else findings, new
 
@@ -130,6 +128,7 @@ def haunted(q: Posterior, obs: Observation, unexplained: Tensor) -> Tensor:
         twins &= abs2(ratio[:, None] - ratio[:, :, None]) < TWIN_TOLERANCE**2 * abs2(ratio[:, None])
         count = (twins & is_ghost[:, None] & is_ghost[:, :, None]).any(2).sum(1)
         repeated = (count > TWIN_SHARE * paths.active.sum(1)) & kind.possible(obs) & bool(kind.AXES)
+        repeated &= ~(unexplained & (paths.active.sum(1) >= 2 * RICH))
         suspect = q.factors.enabled(kind, obs) & is_ghost.any(1) & ~(unexplained & (kind in STATIC))
         columns.append(repeated | suspect)
     suspects = torch.stack(columns, 1)

@@ -49,6 +49,10 @@ def prune(q: Posterior, obs: Observation) -> Posterior:
 
 def keep_level(obs: Observation) -> Tensor:
     """[frame]: the nats of likelihood that a path must bring to stay."""
+    return obs.remembered(_keep_level)
+
+
+def _keep_level(obs: Observation) -> Tensor:
     cells = max(int(obs.allocation.used.sum()) * obs.antennas.shape[1], 1)
     # Each further group's gain fits a nat of noise.
     return KEEP_SHARE * threshold(cells, obs) + (1 - KEEP_SHARE) * (obs.num_groups[:, 0] - 1)
