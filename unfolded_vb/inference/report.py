@@ -24,7 +24,7 @@ from unfolded_vb.inference.search.revision import keep_level
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.steering import gain_couplings
-from unfolded_vb.ofdm.tensors import abs2, apply, phasor, times, wrap
+from unfolded_vb.ofdm.tensors import abs2, apply, phasor, squared_norm, times, wrap
 from unfolded_vb.sensing.doubts import may_have_slipped
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.sensing.paths import FittedPaths
@@ -47,7 +47,8 @@ def report(q: Posterior, obs: Observation, frames: Frames, num_layers: Tensor, v
     )
     # With no path found, all that is known is that the channel is no stronger than what was received.
     variance = torch.where(q.paths.active.any(1), _channel_variance(q, obs), 1.0) * heard
-    variance, dense_share = variance[:, None, None].expand_as(obs.power), _dense_share(q, obs)
+    colour = _colour(q, obs)[:, None, None]
+    variance, dense_share = (variance[:, None, None] * colour).expand_as(obs.power), _dense_share(q, obs)
     interference = _interference(q, obs)
     for frame, doubt in verdict.doubts.items():
         variance = _put(variance, frame, variance[frame] + doubt)
@@ -67,7 +68,7 @@ def report(q: Posterior, obs: Observation, frames: Frames, num_layers: Tensor, v
         )
     noise, variance = noise * obs.unit.square(), variance * obs.unit.square()[:, None, None]
     if obs.allocation.constellation is not frames.constellation:
-        total = noise + variance[:, frames.used[0]].mean(1)
+        total = noise + (variance / colour)[:, frames.used[0]].mean(1)
         statistics = Combined.of(_whitened(frames.y, q, obs), _whitened(channel, q, obs), total)
     fitted_to = obs.allocation.used.expand_as(obs.power)
     estimate = read_out(
@@ -137,6 +138,16 @@ def _channel_variance(q: Posterior, obs: Observation) -> Tensor:
     barely = (q.paths.active & (snr < BARELY * level[:, None])).sum(1)
     missed = barely * level / (1 + q.factors.enabled(Dense, obs))
     return expectations.channel_variance(q, obs) * (1 + excess + missed / total.clamp_min(1))
+
+
+def _colour(q: Posterior, obs: Observation) -> Tensor:
+    """[frame]: the factor on the channel's error: what is free at each antenna hears an interferer."""
+    if (noise := q.factors.get(SpatialNoise)) is None:
+        return torch.ones_like(obs.unit)
+    power = (squared_norm(torch.linalg.inv_ex(noise.matrix).inverse) * obs.antennas).sum(1) / obs.num_antennas
+    free = q.paths.active.sum(1) * obs.num_antennas * (obs.num_groups[:, 0] == obs.num_antennas)
+    free = free + sum(x.freedom for kind in (Dense, AntennaGain) for x in q.factors.all(kind))
+    return 1 + (power - 1).clamp_min(0) * free / expectations.freedom(q, obs).clamp_min(1)
 
 
 def combined(q: Posterior, obs: Observation) -> Combined:

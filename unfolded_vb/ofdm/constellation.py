@@ -103,6 +103,11 @@ class Constellation:
         reach = 1e-4 * points.abs().max()
         return next(p for p, x in turned.items() if ((x[:64, None] - points).abs().amin(1) <= reach).all())
 
+    @cached_property
+    def squared_distance(self) -> float:
+        """Between the first point and its nearest neighbour."""
+        return float((self.points[1:] - self.points[0]).abs().min()) ** 2
+
     def modulate(self, bits: Tensor) -> Tensor:
         """Symbols [...] for bits [..., bit]."""
         parts, count = self.levels.shape

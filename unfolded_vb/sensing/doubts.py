@@ -74,8 +74,7 @@ def check_data(frames: Frames, channel: Tensor, matched: Tensor, energy: Tensor)
     fits = _likelihood(constellation, data, 1 + (factors - 1)[:, None, None] * data.energy / snr[:, None])
     best, index = fits.max(0)
     factor = torch.where(best > fits[0] + WIDER, factors[index], 1.0)
-    points = constellation.points
-    distance = abs2(points[1:] - points[0]).min().item()
+    points, distance = constellation.points, constellation.squared_distance
 
     def matters(factor: Tensor) -> Tensor:
         return factor / snr > HARMLESS * distance
@@ -135,12 +134,15 @@ class _Sample:
         present, matched, energy, sent, y, h = (
             x.flatten(1, 2)[:, where] for x in (mask, matched, energy, frames.pilots, frames.y, channel)
         )
-        y, h = y.to(torch.complex128), (h * (y != 0).any(1, keepdim=True)).to(torch.complex128)
-        power, strength = squared_norm(y), squared_norm(h)
-        across = power - abs2(torch.linalg.vecdot(h, y)) / strength.clamp_min(1e-300)
-        return cls(
-            present & (energy > 0), matched.to(y.dtype), energy.double(), sent, power, strength, across
+        peak = torch.view_as_real(y).abs().amax((1, 3))  # [frame, antenna]
+        unit = peak.amax(1)[:, None].clamp_min(1e-37)
+        y, h = y * (1 / unit)[..., None], h.to(y.dtype) * ((peak > 0) / unit)[:, None]
+        strength = squared_norm(h)
+        across = squared_norm(y - h * (torch.linalg.vecdot(h, y) / strength.clamp_min(1e-30))[..., None])
+        power, strength, across = (
+            x.double() * unit.double().square() for x in (squared_norm(y), strength, across)
         )
+        return cls(present & (energy > 0), matched.cdouble(), energy.double(), sent, power, strength, across)
 
     @property
     def count(self) -> Tensor:

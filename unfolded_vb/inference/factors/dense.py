@@ -10,6 +10,7 @@ update of the c_a is exact coordinate ascent.
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import exceeds_noise, surprise
 from unfolded_vb.inference.model.sweep import Sweep
-from unfolded_vb.ofdm.geometry import DELAY
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.tensors import abs2, phasor, wrap
 
 MAX_ATOMS = 768
@@ -229,16 +230,25 @@ def clutter(q: Posterior, obs: Observation) -> Tensor:
     """[frame, path]: the dense term's power in the cells around each path, over the noise there."""
     if (dense := q.factors.get(Dense)) is None:
         return torch.zeros_like(q.paths.gain_variance)
-    shifts = torch.diag_embed(obs.cell * obs.spanned)[:, [0, 2, 3]]
-    weight, total = q.weight[:, None], torch.zeros_like(q.paths.gain_variance)
-    for shift in torch.cat([shifts, -shifts], 1).unbind(1):
-        g, u, b = (
-            x.to(obs.dtype) for x in obs.axes.steering(q.paths.frequency + shift[:, None], q.paths.signature)
+    paths, total = q.paths, torch.zeros_like(q.paths.gain_variance)
+
+    def steering(axis: int, cells: int) -> tuple[Tensor, ...]:
+        shift = cells * obs.cell * (torch.arange(4, device=total.device) == axis)
+        return tuple(
+            x.to(obs.dtype) for x in obs.axes.steering(paths.frequency + shift[:, None], paths.signature)
         )
-        on_array = (g[..., None] * u[:, :, None] * weight).flatten(2).conj() @ dense.mean.flatten(1, 2)
-        total = total + abs2(torch.linalg.vecdot(q.factors.aperture.load(b), on_array)) * shift.any(
-            1, keepdim=True
-        )
+
+    def on_array(cells: int) -> Tensor:
+        g, u, _ = steering(DELAY, cells)
+        return (g[..., None] * u[:, :, None] * q.weight[:, None]).flatten(
+            2
+        ).conj_physical() @ dense.mean.flatten(1, 2)
+
+    level = on_array(0)
+    for axis, cells in product(set(obs.shown) - {DOPPLER}, (-1, 1)):
+        beams = q.factors.aperture.load(steering(axis, cells)[2])
+        heard = torch.linalg.vecdot(beams, on_array(cells) if axis == DELAY else level)
+        total = total + abs2(heard) * obs.spanned[:, axis, None]
     neighbours = 2 * obs.spanned[:, [0, 2, 3]].sum(1).clamp_min(1)
     return (
         total * (q.noise_precision / expectations.known_energy(q, obs).clamp_min(1e-30) / neighbours)[:, None]

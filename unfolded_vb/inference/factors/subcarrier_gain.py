@@ -62,7 +62,7 @@ class SubcarrierGain(Gain, ElementGain):
         matched, energy = element_sums(q)
         curvature, step = newton_step(q, matched.sum(2), energy.sum(2))
         blank, rows = torch.zeros_like(self.profile.mean), obs.allocation.subcarriers
-        return blank.index_copy(2, rows, curvature), blank.index_copy(2, rows, step)
+        return blank[:, :1].index_copy(2, rows, curvature[:, :1]), blank.index_copy(2, rows, step)
 
     def refreshed(self, q: Posterior, obs: Observation) -> Self:
         return self.of(self.enabled, self.profile, obs)

@@ -19,6 +19,8 @@ from unfolded_vb.ofdm.steering import invert_information
 from unfolded_vb.ofdm.tensors import Batched
 
 MAX_BASIS = 64
+# A long profile's variance is worked out at about so many points.
+VARIANCE_POINTS = 4 * MAX_BASIS
 # So many variances are tried, this factor apart, from that of the noise in the profile's mean upwards.
 SCALES, SCALE_STEP = 24, 3.5
 # The first functions are polynomials, which take the slopes at the ends; cosines alone converge slowly there.
@@ -41,6 +43,15 @@ class Family:
     def design(self) -> Tensor:
         """[frame or 1, part, index, direction and function]."""
         return torch.cat([self.gauge, self.basis.expand(*self.gauge.shape[:2], -1, -1)], 3)
+
+    def gram(self, precision: Tensor) -> Tensor:
+        """Of the `design`, under a `precision` [frame, part or 1, index]."""
+        rows = precision.flatten(0, 1).any(0).nonzero()[:, 0]
+        precision, gauge, basis = precision[..., rows, None], self.gauge[:, :, rows], self.basis[rows]
+        weighted = (precision * gauge).mT
+        along, own = weighted @ basis, (precision * basis).mT @ basis
+        below = torch.cat([along.mT, own.expand(*along.shape[:2], -1, -1)], 3)
+        return torch.cat([torch.cat([weighted @ gauge, along], 3), below], 2)
 
     @cached_property
     def has_white(self) -> bool:
@@ -78,7 +89,9 @@ class Regression:
 
     @classmethod
     def of(cls, family: Family, precision: Tensor, drive: Tensor) -> "Regression":
-        gauge, gram = family.gauge, family.design.mT @ (precision[..., None] * family.design)
+        """A `precision` with one part is that of all."""
+        gauge, gram = family.gauge, family.gram(precision)
+        precision = precision.expand_as(drive)
         covariance = invert_information(gram[..., : gauge.shape[3], : gauge.shape[3]])
         trend = covariance @ (gauge.mT @ drive[..., None])
         return cls(
@@ -156,10 +169,14 @@ class Regression:
         design, white, kept, found = family.design, model.white, model.kept, model.found
         directions = family.gauge.shape[3]
         covariance = invert_information(model.information) * model.scale[..., None] * model.scale[:, :, None]
-        pull = design.mT @ (kept * drive)[..., None]
+        pull = ((kept * drive)[:, :, None] @ design).mT
         weights = covariance @ pull
         mean = kept * ((design @ weights)[..., 0] + white * drive)
-        variance = (kept.square() * ((design @ covariance) * design).sum(3) + white * kept) * found[..., None]
+        step = max(design.shape[2] // VARIANCE_POINTS, 1)
+        coarse = design[:, :, step // 2 :: step]
+        nearest = (torch.arange(design.shape[2], device=design.device) // step).clamp_max(coarse.shape[2] - 1)
+        smooth = ((coarse @ covariance) * coarse).sum(3)[..., nearest]
+        variance = (kept.square() * smooth + white * kept) * found[..., None]
 
         gained = (pull * weights).sum((2, 3)) + (white * kept * drive.square() + kept.log()).sum(2)
         odds = (gained - _log_determinant(model.information) - _log_determinant(self.gauge_covariance)) / 2
@@ -205,7 +222,7 @@ class _Model:
         kept = 1 / (1 + white * precision)
         gram = regression.gram
         if white.any():
-            gram = family.design.mT @ ((kept * precision)[..., None] * family.design)
+            gram = family.gram(kept * precision)
         ridge = torch.arange(size.shape[2], device=size.device) >= family.gauge.shape[3]
         information = gram * size[..., None] * size[:, :, None] + ridge.diag()
         log_prior = family.log_prior.expand(len(shape), -1, -1).gather(2, shape[..., None])[..., 0]

@@ -109,18 +109,22 @@ def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[P
     if not left.any():
         return q, state
 
-    winners = competing_factors(q, obs, findings, left[:, None] & state.radio)
+    winners = competing_factors(q, obs, findings, (left & ~whitened)[:, None] & state.radio)
     wanted, renewed = credible(q, obs, findings), winners.any(1) | (whitened & (count > 0))
     stuck = left & significant.any(1) & ~wanted.any(1) & ~renewed & (count < state.room.clamp_max(RICH))
     wanted[:, 0] |= significant[:, 0] & (stuck | state.trying)
     wanted = (wanted | significant & (stuck & (leftover < FAINT))[:, None]) & (left & ~winners.any(1))[
         :, None
     ]
-    white = findings.white / q.noise_precision
+    precision = q.noise_precision
+    white = findings.white / precision
     q = enable(add_paths(q, obs, findings, wanted, state.room), obs, winners)
     changed = renewed | (q.paths.active.sum(1) > count)
     q = on_frames(changed, lambda q, obs: settle(with_noise(q, obs), obs, white=white[changed]), q, obs)
     growing = renewed | (q.paths.active.sum(1) > count)
+    growing |= obs.num_samples * (q.noise_precision / precision).log() > keep_level(
+        obs
+    )  # one path for another
     return q, replace(state, growing=growing, trying=state.trying | (stuck & (count > 0)))
 
 

@@ -19,7 +19,7 @@ from unfolded_vb.inference.model.posterior import Posterior, on_frames
 from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
 from unfolded_vb.inference.search.peaks import CROWDED, Findings, find_paths
 from unfolded_vb.inference.search.revision import KEEP_SHARE, RICH, keep_level
-from unfolded_vb.ofdm.geometry import HORIZONTAL
+from unfolded_vb.ofdm.geometry import DELAY, HORIZONTAL
 from unfolded_vb.ofdm.tensors import abs2, wrap
 
 # The factors whose effect more paths could mimic.
@@ -41,6 +41,8 @@ CROWDED_MARGIN = 3.0
 RUNNER_UP = 0.1
 # A ghost lies within this many cells of a stronger path along the axes on which the factor does not vary.
 GHOST_DISTANCE = 0.3
+# Those of a drifting clock, and what a path that is still off leaves over, lie within this many in delay.
+GHOST_REACH = 1.5
 # Steering vectors that are so far apart have this correlation, which is asked of signatures too.
 GHOST_LIKENESS = 0.85
 # And it has at most this share of that path's power: an error of 8° rms, if it were all in one ghost.
@@ -63,7 +65,8 @@ def search(q: Posterior, obs: Observation) -> tuple[Posterior, Findings, Tensor]
 
 def competing_factors(q: Posterior, obs: Observation, findings: Findings, allowed: Tensor) -> Tensor:
     """[frame, rival]: those of the `allowed` factors to enable in place of adding the `findings` as paths."""
-    idle = allowed & q.paths.active.any(1, keepdim=True)
+    count = q.paths.active.sum(1, keepdim=True)
+    idle = allowed & (count > 0) & ((count < 2 * RICH) | among(obs, SymbolGain, Squint))
     if not idle.any():
         return idle.expand(-1, len(RIVALS))
     idle = idle & torch.stack([~q.factors.enabled(kind, obs) & kind.possible(obs) for kind in RIVALS], 1)
@@ -140,10 +143,18 @@ def haunted(q: Posterior, obs: Observation, unexplained: Tensor) -> Tensor:
 def credible(q: Posterior, obs: Observation, findings: Findings) -> Tensor:
     """[frame, peak]: the peaks that may be added at once.
 
-    A gain takes part of a path that is not yet found, and so puts false peaks beside all the others.
+    A gain takes part of a path that is not yet found, and so puts false peaks beside all the others. A peak
+    in a ghost's place waits too until it leads, so that the radio can compete for it.
     """
     leading = findings.nats >= LEADING_SHARE * (findings.nats * findings.distinct).amax(1, keepdim=True)
-    return findings.distinct & (leading | ~q.factors.enabled(Gain, obs)[:, None])
+    cells = (
+        wrap(findings.frequency[:, :, None] - q.paths.frequency.detach()[:, None]).abs()
+        / obs.cell[:, None, None]
+    )
+    alike = (cells <= GHOST_DISTANCE).unflatten(3, (2, 2)).all(4).any(3)  # on the grid, or on the array
+    ghostly = (alike & (cells[..., DELAY] <= GHOST_REACH) & q.paths.active[:, None]).any(2)
+    ghostly &= q.paths.active.sum(1, keepdim=True) < CROWDED
+    return findings.distinct & (leading | ~(ghostly | q.factors.enabled(Gain, obs)[:, None]))
 
 
 def _parents(q: Posterior, obs: Observation, kind: type[Factor], share: float) -> Tensor:

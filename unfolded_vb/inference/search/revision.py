@@ -84,7 +84,7 @@ class Need:
         # Close paths inflate a gain's variance once at fixed phase steps, and about once more as those are
         # free. So this SNR vanishes for a pair that drifts together with large opposite gains.
         energy = q.noise_precision * weight.sum((1, 2))
-        return cls(abs2(paths.gain) * energy[:, None] * norm / inflation**2, inflation, covariance)
+        return cls(abs2(paths.gain) * energy[:, None] * q.beams.energy / inflation**2, inflation, covariance)
 
 
 def without_paths(q: Posterior, obs: Observation, dropped: Tensor, need: Need) -> Posterior:

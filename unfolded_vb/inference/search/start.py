@@ -1,8 +1,10 @@
 """The posterior that the first layer gets."""
 
+import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.inference.factors.dense import update_dense, with_dense_enabled
@@ -36,6 +38,8 @@ from unfolded_vb.ofdm.tensors import abs2, phasor
 from unfolded_vb.sensing.estimate import Estimate
 
 DENSE_ROUNDS = 2
+# Points whose squared distance is so many times the error's power stay apart, even in a fade of 6 dB.
+CLEAR = 120.0
 
 
 @torch.no_grad()
@@ -64,7 +68,10 @@ def _from_pilots(
     fit = fit_jointly(q if listed is None else predicted(q, pilots, listed), pilots, max_paths)
     q, unexplained = fit.q, fit.unexplained
     q = resolve_aliases(with_loud_subcarriers(_carried(_rewindowed(q.compacted(), pilots), obs), obs), obs)
-    q = with_symbol_rotations(on_frames(unexplained, _with_dense, q, obs), obs)
+    q = on_frames(
+        unexplained & _blurs_symbols(q, obs), _with_dense, with_dense_enabled(q, obs, unexplained), obs
+    )
+    q = with_symbol_rotations(q, obs)
     return q if listed is None else with_unconfirmed(q, obs, listed)
 
 
@@ -80,12 +87,16 @@ def _rewindowed(q: Posterior, obs: Observation) -> Posterior:
     return with_paths(q, obs, replace(paths, gain=paths.gain * likeness.sum(2).sgn(), frequency=frequency))
 
 
+def _blurs_symbols(q: Posterior, obs: Observation) -> Tensor:
+    """[frame]: whether what the paths leave over could cause wrong decisions, if it all lay along them."""
+    constellation = obs.allocation.constellation
+    return q.noise_precision * (math.inf if constellation is None else constellation.squared_distance) < CLEAR
+
+
 def _with_dense(q: Posterior, obs: Observation) -> Posterior:
     """Fit dense multipath to the pilots. Without it the first symbols could be wrong for good."""
     blind = obs.without_data()
-    q = with_dense_enabled(
-        replace(q, symbols=Symbols.known(blind)), blind, torch.ones_like(q.paths.active[:, 0])
-    )
+    q = replace(q, symbols=Symbols.known(blind))
     for _ in range(DENSE_ROUNDS):
         q = with_noise(expectations.with_response(update_dense(q, blind), blind), blind)
     return replace(q, symbols=Symbols.known(obs))
