@@ -1,4 +1,4 @@
-"""From a burst's samples to its grid: the place of the FFT windows, the CFO and the DC offset."""
+"""From a burst's samples to its grid: the place of the FFT windows, the CFO, the clock and the DC offset."""
 
 from dataclasses import dataclass, replace
 
@@ -13,6 +13,8 @@ OVERSAMPLING = 8
 SIGNIFICANT, TINY = 8.0, 1e-100
 # Samples by which a preamble's start may be off, however short the prefix.
 LEAST_REACH = 16
+# Two clocks differ by less than this. The receiver models a drift of up to so many samples a burst itself.
+MAX_DRIFT, SMALL_DRIFT = 100e-6, 0.25
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Windows:
     subcarriers: np.ndarray  # consecutive, and counted from DC
     cfo: float
     null_dc: bool = True  # nothing is sent at DC
+    drift: float = 0.0  # the windows follow a clock by which the burst arrives later by this much a sample
 
     def grid(self, baseband: Baseband) -> np.ndarray:
         """[subcarrier, symbol, antenna], from unitary FFTs.
@@ -31,22 +34,26 @@ class Windows:
         With the CFO out, subcarriers do not leak. The receiver's DC offset then does, so it is measured in
         the empty bin and subtracted from all.
         """
-        offsets = (self.starts - self.starts[0])[None] + np.arange(self.size)[:, None]
+        elapsed = self.starts - self.starts[0]
+        whole = np.round(self.drift * elapsed).astype(int)
+        offsets = (elapsed + whole)[None] + np.arange(self.size)[:, None]
         samples = baseband.read(int(self.starts[0]), int(offsets.max()) + 1)[offsets]
         turn = np.exp(-2j * np.pi * self.cfo * offsets)[..., None]
         if self.null_dc:
             samples = samples - _dc_offset((samples * turn).sum(0), turn.sum(0))
-        return fft.fft(samples * turn, axis=0, norm="ortho")[self.subcarriers]
+        fraction = np.exp(2j * np.pi * self.subcarriers[:, None] * (self.drift * elapsed - whole) / self.size)
+        return fft.fft(samples * turn, axis=0, norm="ortho")[self.subcarriers] * fraction[..., None]
 
     def aligned(
         self, baseband: Baseband, pilots: np.ndarray, training: int, prefix: int, cfo_error: float
     ) -> "Windows":
-        """The windows and the CFO that `pilots` [subcarrier, symbol] suggest, which start with `training`."""
+        """As `pilots` [subcarrier, symbol] suggest them. The first `training` symbols show the channel."""
         y, known = self.grid(baseband), pilots[:, :training, None]
         energy = (abs(known) ** 2).sum(1)
         channel = (y[:, :training] * known.conj()).sum(1) / np.where(energy, energy, 1)
         cfo = self.cfo + residual_cfo(y, pilots, self.starts, cfo_error)
-        return replace(self, starts=self.starts + lateness(channel, self.size, prefix), cfo=cfo)
+        drift = self.drift + clock_drift(y, pilots, self.starts, self.size)
+        return replace(self, starts=self.starts + lateness(channel, self.size, prefix), cfo=cfo, drift=drift)
 
 
 def _dc_offset(measured: np.ndarray, response: np.ndarray) -> np.ndarray:
@@ -90,12 +97,39 @@ def residual_cfo(y: np.ndarray, pilots: np.ndarray, windows: np.ndarray, reach: 
     if not repeated.any():
         return 0.0
     seen = y * (pilots.conj() / np.linalg.norm(pilots, axis=1, keepdims=True))[..., None]
-    step = 1 / (OVERSAMPLING * times[-1])
-    shifts = np.arange(-int(reach / step) - 1, int(reach / step) + 2) * step
-    power = np.array([(abs(np.exp(-2j * np.pi * shift * times) @ seen) ** 2).sum() for shift in shifts])
+    shifts = _trials(reach, 1 / times[-1])
+    power = [(abs(np.exp(-2j * np.pi * shift * times) @ seen) ** 2).sum() for shift in shifts]
+    return _peak(shifts, np.array(power))
+
+
+def clock_drift(y: np.ndarray, pilots: np.ndarray, windows: np.ndarray, size: int) -> float:
+    """The rate at which the pilots' delay grows, if over the burst that is more than a receiver follows.
+
+    Each pilot tone is taken against its mirror image, which cancels the CFO and the phase noise.
+    """
+    counts, times = (pilots != 0).sum(1), windows - windows[0]
+    tones = np.flatnonzero(counts > max(counts.max() / 2, 2))
+    low, high = tones[: len(tones) // 2], tones[::-1][: len(tones) // 2]
+    if not len(low) or MAX_DRIFT * times[-1] < SMALL_DRIFT:
+        return 0.0
+    seen = y * pilots.conj()[..., None]
+    pairs, cycles = seen[high] * seen[low].conj(), (high - low)[:, None, None] * times / size
+    drifts = _trials(MAX_DRIFT, 1 / cycles.max())
+    power = np.array([(abs(np.exp(2j * np.pi * drift * cycles) @ pairs) ** 2).sum() for drift in drifts])
+    noise = (abs(pairs) ** 2).sum() / pairs[:, 0].size - power.max() / pairs.size
+    drift, gain = _peak(drifts, power), power.max() - power[len(power) // 2]
+    return drift if gain > SIGNIFICANT * noise and abs(drift) * times[-1] > SMALL_DRIFT else 0.0
+
+
+def _trials(reach: float, resolution: float) -> np.ndarray:
+    step = resolution / OVERSAMPLING
+    return step * np.arange(-int(reach / step) - 1, int(reach / step) + 2)
+
+
+def _peak(trials: np.ndarray, power: np.ndarray) -> float:
+    """The top of a parabola through the best of the `trials` and its neighbours."""
     best = int(power[1:-1].argmax()) + 1
     before, peak, after = power[best - 1 : best + 2]
-    curvature = 2 * peak - before - after
-    return float(
-        shifts[best] + step * np.clip((after - before) / (2 * curvature), -1, 1) if curvature > 0 else 0
-    )
+    if (curvature := 2 * peak - before - after) <= 0:
+        return 0.0
+    return float(trials[best] + (trials[1] - trials[0]) * np.clip((after - before) / (2 * curvature), -1, 1))
