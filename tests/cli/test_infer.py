@@ -276,3 +276,50 @@ def test_measured_csi_goes_through_the_command(measured_data, capsys):
     assert off_broadside.max() <= 1
     assert result.timing_offset.min() < 0 < result.timing_offset.max()
     assert len(capsys.readouterr().out.splitlines()) < 40
+
+
+def test_a_checkpoint_keeps_its_offsets_and_remove_ici_unless_a_flag_says_otherwise(monkeypatch):
+    frames, _ = save()
+    seen, estimate = [], uvb.Receiver(layers=1)(frames)
+    monkeypatch.setattr(
+        uvb.Receiver, "forward", lambda x, _: seen.append((x.offsets, x.remove_ici)) or estimate
+    )
+    for settings, flag in (
+        ({"offsets": "per-symbol"}, "--offsets=constant"),
+        ({"remove_ici": True}, "--no-remove-ici"),
+    ):
+        torch.save(uvb.Receiver(layers=1, **settings).checkpoint(), "own.ckpt")
+        for flags in ([], [flag]):
+            assert main(["infer", "frames.npz", "--checkpoint", "own.ckpt", *flags]) == 0
+    assert seen == [("per-symbol", False), ("constant", False), ("constant", True), ("constant", False)]
+
+
+def test_each_stream_is_reported_and_an_unknown_array_is_said_once(capsys):
+    save(2, num_streams=2, num_paths=1, pilot_spacing=4, array_shape=(2, 2), unknown_array=True)
+    assert main(["infer", "frames.npz", "--layers", "2"]) == 0
+    out, err = capsys.readouterr()
+    assert re.findall(r"Stream (\d)", out) == ["0", "1"]
+    assert err.count("the array is unknown") == 1
+
+
+def test_workers_give_the_same_file_even_if_one_is_lost(monkeypatch):
+    pytest.importorskip("distributed")
+    save(4, num_paths=1)
+    monkeypatch.setattr(limits, "CHUNK_FRAMES", 1)
+    assert main(["infer", "frames.npz", "--out", "alone.npz"]) == 0
+    forward = uvb.Receiver.forward
+
+    def dies_once(receiver, frames):
+        try:
+            os.mkdir("lost")
+        except FileExistsError:
+            return forward(receiver, frames)
+        os._exit(1)
+
+    # Forked workers need not import PyTorch again, and inherit the patch.
+    monkeypatch.setattr(uvb.Receiver, "forward", dies_once)
+    with pytest.importorskip("dask").config.set({"distributed.worker.multiprocessing-method": "fork"}):
+        assert main(["infer", "frames.npz", "--out", "shared.npz", "--workers", "2"]) == 0
+    assert os.path.isdir("lost")
+    with open("alone.npz", "rb") as alone, open("shared.npz", "rb") as shared:
+        assert alone.read() == shared.read()

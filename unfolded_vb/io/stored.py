@@ -114,7 +114,8 @@ def reading(label: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(f"{label}: cannot be read; is it damaged or cut short? ({error})") from error
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"{label}: cannot be read; is it damaged or cut short? ({reason})") from error
 
 
 def read_exactly(stream: Readable, count: int) -> bytes:

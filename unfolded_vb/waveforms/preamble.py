@@ -42,12 +42,7 @@ class PreambleSearch:
         self._preamble = preamble / np.linalg.norm(preamble)
         self._occupied, self._width = occupied, round(TAPS / occupied) | 1
         length = len(preamble)
-        self._size = fft.next_fast_len(max(MIN_BLOCK, 12 * length))
-        self._filter = fft.fft(self._preamble, self._size).conj().astype(np.complex64)[:, None]
-        # A CFO midway between two of these turns the preamble by a quarter of a cycle, and costs 0.9 dB.
-        step = self._size // (2 * length)
-        count = int(max_cfo * self._size / step + 0.5)
-        self._shifts = step * np.arange(-count, count + 1)
+        self._max_cfo = max_cfo
         self.threshold = float(special.betainccinv(TAPS, max(length * occupied - TAPS, 1), FALSE_ALARM))
 
     @property
@@ -64,30 +59,35 @@ class PreambleSearch:
         """Each preamble before sample `stop` that matches better than anything within its own length."""
         length = len(self._preamble)
         margin = length + self._width
-        hop = self._size - length - 2 * margin
+        end = min(len(baseband), stop or len(baseband))
+        size = fft.next_fast_len(min(max(MIN_BLOCK, 12 * length), end + 2 * length + 2 * margin))
+        template = fft.fft(self._preamble, size).conj().astype(np.complex64)[:, None]
+        hop = size - length - 2 * margin
         # The first block reaches back, for a recording that was triggered by its first preamble.
-        for first in range(-length // 2, min(len(baseband), stop or len(baseband)), hop):
-            match, shift = self._matches(baseband.read(first - margin, self._size))
+        for first in range(-length // 2, end, hop):
+            match, shift = self._matches(baseband.read(first - margin, size), template)
             peaks = (match > self.threshold) & (match == ndimage.maximum_filter1d(match, 2 * length + 1))
             for index in np.flatnonzero(peaks[margin : margin + hop]).tolist():
-                cfo = self._refined(baseband, first + index, shift[margin + index] / self._size)
+                cfo = self._refined(baseband, first + index, shift[margin + index] / size)
                 yield Burst(first + index, cfo, float(match[margin + index]))
 
-    def _matches(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _matches(self, block: np.ndarray, template: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each start, the best share of the energy that the preamble explains, and the CFO in bins."""
-        length = len(self._preamble)
+        size, length = len(block), len(self._preamble)
+        best, shifts = np.zeros(size - length, np.float32), np.zeros(size - length, int)
         if not (present := block.any(1)).any():
-            return np.zeros(self._size - length), np.zeros(self._size - length)
+            return best, shifts
         block[present] -= block[present].mean(0)
         block /= abs(block).max() or 1
         total = np.append(0, np.cumsum((abs(block[:-1]) ** 2).sum(1)))
         energy = ndimage.maximum_filter1d(total[length:] - total[:-length], self._width)
         spectrum = fft.fft(block.astype(np.complex64), axis=0)
-        best, shifts = np.zeros(len(energy), np.float32), np.zeros(len(energy), int)
-        for shift in self._shifts:
-            matched = fft.ifft(np.roll(spectrum, -shift, 0) * self._filter, axis=0)[: len(energy)]
-            power = (matched.real**2 + matched.imag**2).sum(1)
-            power = ndimage.convolve1d(power, np.ones(self._width))
+        # A CFO midway between two of these turns the preamble by a quarter of a cycle, and costs 0.9 dB.
+        step = size // (2 * length)
+        count = int(self._max_cfo * size / step + 0.5)
+        for shift in step * np.arange(-count, count + 1):
+            matched = fft.ifft(np.roll(spectrum, -shift, 0) * template, axis=0)[: len(best)]
+            power = ndimage.convolve1d((matched.real**2 + matched.imag**2).sum(1), np.ones(self._width))
             shifts[power > best] = shift
             best = np.maximum(best, power)
         return self._occupied * best / (energy + DYNAMIC_RANGE * energy.max() + np.finfo(float).tiny), shifts

@@ -1,0 +1,127 @@
+import json
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import unfolded_vb as uvb
+from benchmarks.wifi import conventional
+from unfolded_vb.cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+ECHOES = ((1, 0, 0.5j, 0, 0, 0.3),)
+FLAGS = ["--waveform", "wifi", "--carrier-frequency", "5.2e9"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def opened(samples, **options):
+    samples.astype(np.complex64).tofile("air.cf32")
+    options = {"num_channels": samples.shape[1], "carrier_frequency": 5.2e9, **options}
+    return list(uvb.open_recording("air.cf32", waveform="wifi", **options))
+
+
+def payloads(batches):
+    """By a conventional receiver, which is quick and forgives the front end little."""
+    found = [batch.decode(conventional(frames)) for batch in batches for frames in batch.frames]
+    return [x.payloads[0] if x.crc_ok else None for x in found]
+
+
+def test_every_rate_and_guard_interval_decodes_through_echoes_a_large_cfo_and_a_dc_offset(radio):
+    kinds = [{"rate": rate} for rate in (6, 9, 12, 18, 24, 36, 48, 54)]
+    kinds += [{"mcs": mcs, "guard": guard} for mcs in range(8) for guard in (16, 8)]
+    sent = [radio.mpdu(70 + seed, seed) for seed in range(len(kinds))]
+    packets = [radio.packet(psdu, **kind) for psdu, kind in zip(sent, kinds, strict=True)]
+    batches = opened(radio.on_air(packets, cfo=-210e3, taps=ECHOES) + 0.05)
+    assert payloads(batches) == sent
+    assert [round(batches[i].facts["bit_rate"][0] / 1e6, 1) for i in (7, 8, 23)] == [54, 6.5, 72.2]
+
+
+def test_several_antennas_decode_what_is_under_the_noise_of_each(radio):
+    sent, taps = radio.mpdu(40), [[np.exp(0.5j * np.pi * antenna)] for antenna in range(4)]
+    (batch,) = opened(radio.on_air([radio.packet(sent, 12)], -1, 30e3, taps), array_shape=(4, 1))
+    reception = batch.receive(uvb.Receiver())
+    assert reception.payloads == (sent,)
+    assert reception.estimate.azimuth[0, 0] == pytest.approx(np.radians(30), abs=0.03)
+    assert reception.estimate.cfo[0] == pytest.approx(30e3, abs=500)
+    arrival = batch.frames.frame_times + reception.estimate.timing_offset
+    assert arrival[0] == pytest.approx((200 + 192) / 20e6, abs=5e-9)
+
+
+def test_the_windows_follow_a_drifting_clock_over_a_long_aggregate(radio):
+    sent = radio.aggregated(radio.mpdu(701), radio.mpdu(700))
+    clean = radio.on_air([radio.packet(sent, mcs=0, guard=8, aggregate=True)])[:, 0]
+    fine = signal.resample(clean, 8 * len(clean))
+    stretched = np.interp(8 * (1 - 80e-6) * np.arange(len(clean)), np.arange(len(fine)), fine)
+    assert payloads(opened(stretched[:, None])) == [sent]
+
+
+def test_another_sample_rate_is_resampled_and_a_wrong_one_is_named(radio):
+    sent = radio.mpdu(60)
+    samples = radio.on_air([radio.packet(sent, 54)])
+    faster = signal.resample(samples, len(samples) * 5 // 4)
+    assert payloads(opened(faster, sample_rate=25e6)) == [sent]
+    with pytest.raises(uvb.InputError, match=r"no Wi-Fi packet found.*--sample-rate 25000000"):
+        opened(faster)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "cause"),
+    [
+        (np.conj, {}, "--swap-iq"),
+        (np.copy, {"format": "ci16"}, "--format cf32"),
+        (lambda x: x[:700], {}, "cut short"),
+        (lambda x: x[:200], {}, "another waveform"),
+    ],
+)
+def test_without_a_packet_the_message_names_the_likely_cause(change, options, cause, radio):
+    with pytest.raises(uvb.InputError, match=cause):
+        opened(change(radio.on_air([radio.packet(radio.mpdu(60), 6)])), **options)
+
+
+def test_what_is_cut_short_or_not_received_is_counted_and_the_rest_is_kept(radio):
+    sent = radio.mpdu(30)
+    kinds = [{"mcs": 9}, {"rate": 24}, {"mcs": 1, "ldpc": True}, {"rate": 6}]
+    with pytest.warns(UserWarning, match="cut short|1 with several streams, 1 with LDPC") as caught:
+        batches = opened(radio.on_air([radio.packet(sent, **kind) for kind in kinds])[:-400])
+    assert (payloads(batches), len(caught)) == ([sent], 2)
+
+
+def test_results_hold_packets_that_differ_and_payloads_only_on_request(radio):
+    sent = [radio.mpdu(20), radio.mpdu(60)]
+    radio.on_air([radio.packet(sent[0], 12), radio.packet(sent[1], mcs=5, guard=8)], cfo=9e3).tofile("a.cf32")
+    assert main(["infer", "a.cf32", *FLAGS, "--out", "a.npz", "--out", "a.json", "--payloads"]) == 0
+    assert main(["convert", "a.cf32", *FLAGS, "--out", "frames.mat"]) == 0
+    assert main(["infer", "frames.mat", "--out", "b.npz"]) == 0
+    direct, converted = np.load("a.npz"), np.load("b.npz")
+    assert direct["crc_ok"].all()
+    assert (direct["num_symbols"].tolist(), direct["bits_per_symbol"].tolist()) == ([7, 4], [2, 6])
+    assert np.isnan(direct["channel"][1, :, 4:]).all()
+    assert [bytes(x[:n]) for x, n in zip(direct["payload"], direct["payload_length"], strict=True)] == sent
+    with open("a.json") as file:
+        assert json.load(file)["frames"][0]["payload"] == f"0x{sent[0].hex()}"
+    assert "payload" not in converted
+    for key in ("llr", "cfo", "frame_times"):
+        np.testing.assert_array_equal(converted[key], direct[key])
+
+
+def test_calibrate_learns_the_chains_phases_from_packets_that_differ(radio):
+    phases, packets = np.array([-0.5, 0.5]), [radio.packet(radio.mpdu(14), rate) for rate in (6, 24)]
+    radio.on_air(packets, taps=np.exp(1j * phases)[:, None]).tofile("a.cf32")
+    array = ["--num-channels", "2", "--array-shape", "2,1", "--azimuth", "0"]
+    assert main(["calibrate", "a.cf32", *FLAGS, *array, "--out", "radio.npz"]) == 0
+    assert np.angle(np.load("radio.npz")["antenna_gain"]) == pytest.approx(phases, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_every_measured_packet_with_the_short_guard_interval_decodes(measured_data):
+    path = measured_data / "openofdm/conducted/dot11n_7.2mbps.ci16"
+    batches = list(uvb.open_recording(path, waveform="wifi", carrier_frequency=2.437e9))
+    assert [found is not None for found in payloads(batches)] == [True] * 17
+    estimate = batches[1].receive(uvb.Receiver()).estimate
+    assert estimate.crc_ok.all()
+    assert not estimate.moving.any()
