@@ -26,8 +26,9 @@ class OnDevice:
     estimator: Callable[[Frames], Estimate]
     device: torch.device
 
-    def __call__(self, frames: Frames) -> Estimate:
-        return self.estimator(frames.to(self.device)).map(torch.Tensor.cpu)
+    def __call__(self, frames: Frames, *start: Estimate) -> Estimate:
+        start = tuple(estimate.map(lambda x: x.to(self.device)) for estimate in start)
+        return self.estimator(frames.to(self.device), *start).map(torch.Tensor.cpu)
 
     @property
     def removes_ici(self) -> bool:
@@ -52,12 +53,18 @@ def chosen_estimator(arguments: argparse.Namespace) -> OnDevice:
     return OnDevice(estimator, device)
 
 
+def suited(estimator: OnDevice, source: Source, arguments: argparse.Namespace) -> OnDevice:
+    """With the offsets that the source needs, unless the flags name others."""
+    if arguments.offsets is None and source.offsets != "constant":
+        return chosen_estimator(argparse.Namespace(**vars(arguments) | {"offsets": source.offsets}))
+    return estimator
+
+
 def received(
     source: Source, estimator: OnDevice, arguments: argparse.Namespace
 ) -> Generator[tuple[Batch, Reception], None, None]:
     """Each batch with what the receiver and its decoder make of it, in order."""
-    if arguments.offsets is None and source.offsets != "constant":
-        estimator = chosen_estimator(argparse.Namespace(**vars(arguments) | {"offsets": source.offsets}))
+    estimator = suited(estimator, source, arguments)
     scheduler, workers = arguments.scheduler, arguments.workers
     if workers and scheduler not in (None, "local"):
         raise InputError("workers: expected none with a scheduler's address, whose cluster has its own")

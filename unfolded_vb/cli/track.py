@@ -49,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
         help="smooth each frame with at least N later ones; 0 uses only the past (default: 32)",
     )
     add("--min-speed", type=float, metavar="M/S", help="a path that stays slower is static (default: 0.05)")
+    add("--cold", action="store_true", help="start no frame from the tracks' prediction")
 
     add_receiver_options(parser)
     add_input_options(parser)

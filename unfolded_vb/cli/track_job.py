@@ -3,18 +3,23 @@
 import argparse
 import math
 from collections import Counter
+from collections.abc import Generator
 from contextlib import ExitStack, closing
 from pathlib import Path
 
 import torch
 
 from unfolded_vb.cli.infer_job import IMAGE_SUFFIXES, UNKNOWN_ARRAY
-from unfolded_vb.cli.receiving import chosen_estimator, received
-from unfolded_vb.cli.running import stoppable, warn
+from unfolded_vb.cli.receiving import OnDevice, chosen_estimator, received, suited
+from unfolded_vb.cli.running import shown, stoppable, warn
+from unfolded_vb.inference.receiver import Receiver
 from unfolded_vb.io.array_file import naming
 from unfolded_vb.io.atomic import atomic_path, check_suffix
 from unfolded_vb.io.options import Options
+from unfolded_vb.io.source import Source
+from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.sensing.diagnosis import Diagnosis
+from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.tracking.tracker import Tracker
 from unfolded_vb.tracking.tracks import Tracks
 from unfolded_vb.tracking.tracks_file import tracks_writer
@@ -43,7 +48,7 @@ def track_file(arguments: argparse.Namespace, options: Options) -> None:
         history = History()
     estimator, summary = chosen_estimator(arguments), Summary()
     settings = {key: value for key in ("lag", "min_speed") if (value := getattr(arguments, key)) is not None}
-    tracker, diagnosis = Tracker(estimator, **settings), Diagnosis(estimator.removes_ici)
+    tracker, diagnosis = Tracker(**settings), Diagnosis(estimator.removes_ici)
     with stoppable(), torch.no_grad(), ExitStack() as stack:
         source = open_source(arguments.frames, options, stack)
         image = stack.enter_context(atomic_path(arguments.plot)) if history else None
@@ -54,16 +59,15 @@ def track_file(arguments: argparse.Namespace, options: Options) -> None:
             for sink in sinks:
                 sink(tracks)
 
-        done = 0
-        for batch, reception in stack.enter_context(closing(received(source, estimator, arguments))):
-            if not done and batch.frames.geometry.unknown_antennas:
+        estimates = stack.enter_context(closing(_estimates(source, estimator, tracker, arguments)))
+        for number, (frames, estimate) in enumerate(estimates):
+            if not number and frames.geometry.unknown_antennas:
                 warn(f"{arguments.frames}: {UNKNOWN_ARRAY}")
-            done += len(batch.frames)
             with naming(arguments.frames):
-                hand_on(tracker.update(batch.frames, reception.estimate))
-            diagnosis.add(batch.frames, reception.estimate)
+                hand_on(tracker.update(frames, estimate))
+            diagnosis.add(frames, estimate)
             if history:
-                history.see(batch.frames, reception.estimate)
+                history.see(frames, estimate)
         hand_on(tracker.finish())
         if history and image:
             history.draw(Path(arguments.frames).name).savefig(image, dpi=130)
@@ -73,6 +77,25 @@ def track_file(arguments: argparse.Namespace, options: Options) -> None:
             print(f"Wrote {path}", flush=True)
     for warning in [*diagnosis.warnings(), *tracker.warnings()]:
         warn(f"{arguments.frames}: {warning}")
+
+
+def _estimates(
+    source: Source, estimator: OnDevice, tracker: Tracker, arguments: argparse.Namespace
+) -> Generator[tuple[Frames, Estimate], None, None]:
+    """Workers run ahead of the tracker, so their frames cannot start from its prediction."""
+    if (
+        arguments.cold
+        or arguments.workers
+        or arguments.scheduler
+        or not isinstance(estimator.estimator, Receiver)
+    ):
+        with closing(received(source, estimator, arguments)) as receptions:
+            yield from ((batch.frames, reception.estimate) for batch, reception in receptions)
+        return
+    tracker.receiver = suited(estimator, source, arguments)
+    with naming(arguments.frames), closing(shown(source, arguments.quiet)) as batches:
+        for batch in batches:
+            yield from tracker.receive(batch.frames)
 
 
 class Summary:

@@ -17,7 +17,7 @@ GATE = 20.0
 CANDIDATES = 6
 # A frame receives paths within this share of a cell as one.
 UNRESOLVED = 0.5
-# The mean change of a path's level from one frame to the next.
+# The median change of a path's level from one frame to the next. Fades give it Cauchy's tails.
 FADING_DB = 3.0
 _OFFSETS = np.array([1, 1, 0, 0])
 
@@ -63,7 +63,7 @@ def assign(
             volume = np.nanprod(np.ptp(value, axis=0) + cell)
             odds = np.log(volume) + [x.belief.log_density(value[free], variance[free], cell) for x in rank]
             change = level[free] - 20 * np.log10([[x.share] for x in rank])
-            odds += np.log((np.ptp(level) + 2 * FADING_DB) / (2 * FADING_DB)) - abs(change) / FADING_DB
+            odds += np.log((np.ptp(level) / (np.pi * FADING_DB) + 1) / (1 + (change / FADING_DB) ** 2))
             rows, columns = linear_sum_assignment(odds.clip(0), maximize=True)
             pairs |= {rank[i]: int(free[j]) for i, j in zip(rows, columns, strict=True) if odds[i, j] > 0}
     return pairs

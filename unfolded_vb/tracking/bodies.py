@@ -9,28 +9,28 @@ from unfolded_vb.tracking.belief import difference
 from unfolded_vb.tracking.motion import GROWTH
 from unfolded_vb.tracking.sighting import Sighting
 
-# Paths of one body lie in one cell of delay and angle, with gaps in Doppler of at most so many cells ...
-DOPPLER_GAP = 2.5
-# ... and at most so many m/s: a swinging limb is about that much off the body's speed.
+# Paths of one body lie in one cell of delay and angle, with gaps of at most so many m/s between them: a
+# swinging limb is about that much off the body's speed.
 LIMB_SPEED = 1.5
 # An array whose beam is wider than this, in radians, hears a body's echoes from all sides.
 WIDEST_BEAM = 0.6
 
 
 def with_bodies_joined(sighting: Sighting) -> Sighting:
-    """Each body as one path, at the mean of its parts by power, and with their spread as a further variance.
+    """Each body as one path, at the mean of its parts by power, which their spread makes uncertain.
 
-    Only paths that are a Doppler cell or more from the static ones count as parts.
+    Only paths that are a Doppler cell or more from the static ones count as parts, and all on one side.
     """
     if not len(sighting):
         return sighting
     value, cell = sighting.value, sighting.cell
     gap = np.nan_to_num(abs(difference(value[:, None], value)))
-    moving = gap[sighting.still, :, GROWTH] > cell[GROWTH]
+    growth = value[:, GROWTH] - value[sighting.still, GROWTH]
+    way = np.where(abs(growth) > cell[GROWTH], np.sign(growth), 0)
     reach = np.nan_to_num(cell, nan=np.inf)
     reach[2:][cell[2:] > WIDEST_BEAM] = np.inf
-    reach[GROWTH] = min(DOPPLER_GAP * reach[GROWTH], LIMB_SPEED)
-    count, body = connected_components((gap <= reach).all(2) & moving & moving[:, None], directed=False)
+    reach[GROWTH] = LIMB_SPEED
+    count, body = connected_components((gap <= reach).all(2) & (way * way[:, None] > 0), directed=False)
     if count == len(sighting):
         return sighting
 
@@ -41,7 +41,8 @@ def with_bodies_joined(sighting: Sighting) -> Sighting:
     return replace(
         sighting,
         value=value[main] + shift,
-        variance=weight @ (sighting.variance + (offset - shift[body]) ** 2),
+        variance=weight**2 @ sighting.variance
+        + (weight**2).sum(1)[:, None] * (weight @ (offset - shift[body]) ** 2),
         phase=sighting.phase[main],
         phase_variance=sighting.phase_variance[main] + (1 / share - 1) * (sighting.wavelength / np.pi) ** 2,
         gain=sighting.gain[main] / np.sqrt(share),

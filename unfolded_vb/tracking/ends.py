@@ -12,6 +12,8 @@ from unfolded_vb.sensing.localisation import locate
 
 # Room for a transmitter's reported velocity to be off, as a share of its speed.
 VELOCITY_TOLERANCE = 0.01
+# A path may have bounced once more, off the ground or the transmitter's vehicle, about this many metres away.
+NEAR_BOUNCE = 5.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,9 @@ class Ends:
         *nudged, mean = (self._departure((value + nudges).reshape(-1, 4)) @ self.ue_velocity).reshape(5, -1)
         spread = ((nudged - mean) ** 2).sum(0)
         known = np.isfinite(spread)
-        return np.where(known, [mean, spread, 0 * mean + VELOCITY_TOLERANCE * speed], [[0], [0], [speed]])
+        near = np.nan_to_num(NEAR_BOUNCE / np.linalg.norm(self.locate(value) - self.ue_position, axis=1))
+        bound = speed * np.clip(near**2, VELOCITY_TOLERANCE, 1)
+        return np.where(known, [mean, spread, bound], [[0], [0], [speed]])
 
     def _departure(self, value: np.ndarray) -> np.ndarray:
         back = self.bs_position - self.ue_position

@@ -29,11 +29,12 @@ class Quality(NamedTuple):
 
 
 MOTIONS = (
-    Motion(0.03, 1e-4, 0, 30, 0.3),  # at rest
+    Motion(0.03, 1e-4, 0, 30, 0.25),  # at rest
     Motion(30, 1e-2, 0, 30, 0.1),  # on a straight line, far away; and then ever nearer, or turning harder
     Motion(30, 1, 0, 30, 0.2),
     Motion(30, 1e2, 0, 30, 0.2),
     Motion(30, 1e4, 0, 30, 0.05),
+    Motion(30, 1, 10, 30, 0.05),  # shaken, as on a rough road
     Motion(1, 1, 1, 3, 0.1),  # a person in a room
     Motion(30, 1e4, 1e4, 30, 0.05),  # a sudden change of course
 )

@@ -46,6 +46,7 @@ class Scene:
         self.reference: Path | None = None
         self.moments: list[Moment] = []  # of the frames that are not yet listed
         self.clock: float | None = None  # the time of the beliefs
+        self.cell: np.ndarray | None = None  # the latest frame's resolution
         self.doubts: set[str] = set()  # keys of the tracker's warnings
         self._place = np.full(3, np.nan)
         self._ended: list[tuple[Path, int]] = []  # lost targets, and how many `moments` they lived to see
@@ -65,7 +66,7 @@ class Scene:
             self.doubts.add("unstated")
         if ends.speed and len(sighting) and np.isnan(ends.ue_position.sum() + sighting.value[0, 2:].sum()):
             self.doubts.add("unlocated")
-        self._place = ends.ue_position
+        self._place, self.cell = ends.ue_position, sighting.cell
         before = time if self.clock is None else self.clock
         self.clock = max(time + sighting.middle, before)
         for path in self.paths:
@@ -176,7 +177,7 @@ class Scene:
         if not seen:
             return
         value = np.array([path.value for path in seen])
-        variance = np.array([path.variance + np.r_[0, 0, path.pointing] for path in seen])
+        variance = np.array([path.belief.interval()[1] ** 2 + np.r_[0, 0, path.pointing] for path in seen])
         # Nothing arrives before the direct path. What seems to is the radio's own doing.
         strong = [x.value[LENGTH] for x in self.paths if x.confirmed and x.share > DIRECT_SHARE]
         earliest = min(0, *strong, self._origin[LENGTH]) - cell[LENGTH]

@@ -1,7 +1,8 @@
 """The tracker: frames in, tracks out."""
 
 import math
-from collections.abc import Callable
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
 
 import torch
 
@@ -9,10 +10,13 @@ from unfolded_vb.errors import InputError
 from unfolded_vb.inference.receiver import Receiver
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.sensing.estimate import Estimate
+from unfolded_vb.tracking.prediction import predicted_paths
 from unfolded_vb.tracking.scene import Scene
 from unfolded_vb.tracking.tracks import Tracks
 
 DEFAULT_LAG, MAX_LAG, DEFAULT_MIN_SPEED = 32, 1024, 0.05
+# A batch is faster than single frames, so one prediction serves up to so many frames and seconds.
+FIRST_FRAMES, MOST_AHEAD, LONGEST_AHEAD = 2, 8, 0.05
 WARNINGS = {
     "unstated": "ue_position changes but there is no ue_velocity, so static paths may be listed as targets, "
     "and velocities count from the direct path's.",
@@ -37,6 +41,8 @@ class Tracker:
         lag: each frame's tracks are smoothed with at least so many later frames, and come out in blocks of
             as many. With 0 they come at once, and are less accurate.
         min_speed: m/s. A path whose own velocity stays below this is static.
+        warm: frames of one stream start from the tracks' prediction, which is the receiver's second argument.
+            By default, if it is a `Receiver`.
 
     Raises:
         InputError: an option is out of range, or frames have no times or are out of order.
@@ -44,16 +50,18 @@ class Tracker:
 
     def __init__(
         self,
-        receiver: Callable[[Frames], Estimate] | None = None,
+        receiver: Callable[..., Estimate] | None = None,
         *,
         lag: int = DEFAULT_LAG,
         min_speed: float = DEFAULT_MIN_SPEED,
+        warm: bool | None = None,
     ) -> None:
         if not isinstance(lag, int) or not 0 <= lag <= MAX_LAG:
             raise InputError(f"lag: expected a whole number of frames from 0 to {MAX_LAG}, got {lag!r}")
         if not isinstance(min_speed, int | float) or not 0 <= min_speed < math.inf:
             raise InputError(f"min_speed: expected zero or more m/s, got {min_speed!r}")
         self.receiver, self.lag, self.min_speed = Receiver() if receiver is None else receiver, lag, min_speed
+        self.warm = isinstance(self.receiver, Receiver) if warm is None else warm
         self._scenes: dict[int, Scene] = {}  # by the first stream of each transmitter
         self._layout: tuple[object, ...] | None = None
         self._pending: list[float] = []
@@ -68,7 +76,9 @@ class Tracker:
         """
         times = self._checked_times(frames)
         if estimate is None:
-            estimate = self.receiver(frames)
+            return Tracks.concatenate([self.update(*group) for group in self.receive(frames)])
+        if not isinstance(estimate, Estimate) or estimate.symbols.shape != frames.pilots.shape:
+            raise InputError(f"estimate: expected an Estimate of {frames}, got {estimate}")
         frames, estimate = frames.to("cpu"), estimate.map(lambda x: x.detach().cpu())
         parts = [self._release(0)]
         for index, time in enumerate(times):
@@ -80,6 +90,26 @@ class Tracker:
             if len(self._pending) >= 2 * self.lag:
                 parts.append(self._release(len(self._pending) - self.lag))
         return Tracks.concatenate(parts)
+
+    def receive(self, frames: Frames) -> Iterator[tuple[Frames, Estimate]]:
+        """Run the receiver on a few of the next `frames` at a time, from the tracks' prediction.
+
+        For a caller who wants the data as well. Give each pair to `update` before asking for the next.
+        """
+        times, first = self._checked_times(frames), 0
+        warm = self.warm and not frames.num_streams
+        while first < len(times):
+            end, start = len(times), None
+            if warm:  # the less has been seen, the less far it predicts
+                most = min(max(self._done, FIRST_FRAMES), MOST_AHEAD)
+                end = min(first + most, bisect_right(times, times[first] + LONGEST_AHEAD))
+                start = predicted_paths(self._scenes[0], times[first:end], frames.geometry.wavelength)
+            group, first = frames[first:end], end
+            with torch.no_grad():
+                estimate = self.receiver(
+                    group, *([start.map(lambda x: x.to(frames.y.device))] if start else [])
+                )
+            yield group, estimate
 
     def finish(self) -> Tracks:
         """The tracks of the frames that are still held back. More frames may follow."""
