@@ -20,7 +20,7 @@ from unfolded_vb.ofdm.tensors import squared_norm
 from unfolded_vb.sensing.estimate import Estimate
 
 # Rounds after that of the pilots. They end once the sites change by less than this share of the noise.
-MAX_ROUNDS, SETTLED = 6, 0.02
+MAX_ROUNDS, SETTLED = 6, 0.03
 # An estimate is of the frames if it leaves less of their pilots than so many times what it left before.
 MISFIT = 4.0
 # Frames go through in chunks of about this many channel values, each of which is held several times.
