@@ -7,8 +7,10 @@ antennas. One user has TDL-B100 at up to 400 Hz, and the other TDL-C300 at up to
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.special
 import torch
 from sionna.phy import config, nr
 from sionna.phy.channel import GenerateOFDMChannel
@@ -51,13 +53,11 @@ class TwoUsers:
         self.transmitter = nr.PUSCHTransmitter(self.configs)
         self.grid = self.transmitter.resource_grid
         self.data_mask = (self.transmitter.pilot_pattern.mask[:, 0] == 0).mT  # [user, subcarrier, symbol]
-        self.channels = [
-            GenerateOFDMChannel(
-                TDL(model, spread, CARRIER, max_speed=shift * SPEED_OF_LIGHT / CARRIER, num_rx_ant=ANTENNAS),
-                self.grid,
-            )
+        self.models = [
+            TDL(model, spread, CARRIER, max_speed=shift * SPEED_OF_LIGHT / CARRIER, num_rx_ant=ANTENNAS)
             for model, spread, shift in CHANNELS[: len(ports)]
         ]
+        self.channels = [GenerateOFDMChannel(model, self.grid) for model in self.models]
 
     def noise_variance(self, ebno_db: float) -> float:
         block = self.configs[0].tb
@@ -93,9 +93,53 @@ class TwoUsers:
         llr = detect(matched / noise, channel.conj() @ channel.mT / noise, [QAM] * len(self.configs)).llr
         return llr.unflatten(0, slots.noise.shape[:3]).movedim(3, 1) * self.data_mask[..., None]
 
+    def lmmse(self, slots: Slots, ebno_db: float) -> tuple[Tensor, Tensor]:
+        """The estimate from the pilots of users on their own combs, and its variance, shaped as the channel.
+
+        It filters over time and frequency at once, and knows the noise and each user's true covariance.
+        """
+        noise, estimates, variances = self.noise_variance(ebno_db), [], []
+        y = slots.received(noise).flatten(1, 2).to(torch.complex128)
+        for user, root in enumerate(self._roots):
+            pilots = (slots.symbols[0, user] * ~self.data_mask[user]).flatten()
+            seen = pilots[pilots != 0, None] * root[pilots != 0]
+            weights = root @ torch.linalg.inv(seen.mH @ seen + noise * torch.eye(root.shape[1]))
+            estimates.append(weights @ (seen.mH @ y[:, pilots != 0]))
+            variances.append(noise * torch.linalg.vecdot(root, weights).real[:, None].expand(y.shape))
+        shape = slots.channel.shape
+        return torch.stack(estimates, 1).view(shape).cfloat(), torch.stack(variances, 1).view(shape).float()
+
+    @cached_property
+    def _roots(self) -> list[Tensor]:
+        """L [element, rank] of each user's covariance L Lᴴ: its taps, and Jakes's spectrum at any speed."""
+        _, subcarriers, symbols = self.data_mask.shape
+        times, roots = np.arange(symbols) * float(self.grid.ofdm_symbol_duration), []
+        for model, (_, _, shift) in zip(self.models, CHANNELS, strict=False):
+            cycles = torch.arange(subcarriers)[:, None] * SPACING * model.delays.double()
+            taps = torch.exp(-2j * math.pi * cycles) * model.mean_powers.sqrt()
+            lags = (times[:, None] - times)[..., None] * np.linspace(0, shift, 64)
+            values, vectors = np.linalg.eigh(scipy.special.j0(2 * math.pi * lags).mean(2))
+            roots.append(
+                torch.kron(
+                    taps, torch.from_numpy(vectors[:, -4:] * np.abs(values[-4:]) ** 0.5 + 0j).contiguous()
+                )
+            )
+        return roots
+
     def codewords(self, llr: Tensor) -> Tensor:
         """[slot, user, bit], in the order in which they were sent."""
         return llr.transpose(2, 3)[:, :, self.data_mask[0].T].flatten(2)
+
+    def decode(self, codewords: Tensor) -> Tensor:
+        """The payloads [block, bit] of LLRs [block, bit], after Sionna's default of 20 iterations."""
+        return self._decoder(codewords[:, None])[0][:, 0]
+
+    @cached_property
+    def _decoder(self) -> nr.TBDecoder:
+        """All users scramble alike, so that one user's decoder serves any block."""
+        pusch = self.configs[0]
+        sizes = pusch.tb_size, pusch.num_coded_bits, float(pusch.tb.target_coderate), QAM.bits_per_symbol
+        return nr.TBDecoder(nr.TBEncoder(*sizes, n_rnti=pusch.n_rnti, n_id=pusch.carrier.n_cell_id))
 
     def information(self, llr: Tensor, slots: Slots) -> Tensor:
         """[slot]: bits of information a coded bit, which is 1 less the cross-entropy."""

@@ -53,7 +53,10 @@ def measure(
     errors = mixture.power * channels.variance
     level = (noise.level + errors.sum(2))[..., None]
     full = abs2(symbols.mean) + squared_norm(noise.whitened(symbols.doubt)) / (antennas[..., None] * level)
-    share, along, evening = _information(mixture, channels, noise, slope, full, level)
+    share = along = torch.ones_like(full[:, 0])
+    evening = None
+    if use_data:
+        share, along, evening = _information(mixture, channels, noise, slope, full, level)
     if evening is not None:
         slope = torch.where(layout.is_data[..., None], torch.einsum("bsij,besj->besi", evening, slope), slope)
     taken = share.maximum(torch.where(antennas > 1, LEAST_SHARE, LEAST_INFORMATION))
