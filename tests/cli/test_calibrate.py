@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+import unfolded_vb as uvb
 from unfolded_vb import (
     Frames,
     InputError,
@@ -103,3 +104,9 @@ def test_frames_without_a_signal_are_refused(scale, words):
     frames = simulate(replace(RADIO, snr_db=-80), 2)[0]
     with pytest.raises(InputError, match=words):
         calibrate(frames.with_grid(scale * frames.y))
+
+
+def test_several_streams_are_refused():
+    frames, _ = uvb.simulate(uvb.Scenario(16, 2, array_shape=(2, 1), num_streams=2))
+    with pytest.raises(uvb.InputError, match="one stream"):
+        uvb.calibrate(frames)

@@ -1,6 +1,7 @@
 import csv
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -14,6 +15,7 @@ from unfolded_vb.io.frame_writer import frame_writer
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
+FIXTURES = Path(__file__).parent / "fixtures"
 HALF_WAVE = 299_792_458 / 3.5e9 / 2
 GRID = HALF_WAVE * np.array([(0, column, row) for row in range(2) for column in range(3)])
 SMALL = uvb.Scenario(16, 2, array_shape=(2, 2), pilot_spacing=4, num_paths=2, snr_db=30)
@@ -194,3 +196,16 @@ def test_a_variable_that_is_named_for_another_key_is_that_key(save_as, capture):
 
 def test_the_true_velocity_is_not_taken_for_a_misspelt_key(save_as, capture):
     assert len(uvb.load_frames(save_as("plain.npz", capture() | {"true_velocity": np.ones((3, 3))}))) == 3
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_files_of_format_version_2_open_whole(suffix):
+    frames, truth = (load(FIXTURES / f"frames-2{suffix}") for load in (uvb.load_frames, uvb.load_truth))
+    result = uvb.load_result(FIXTURES / f"result-2{suffix}")
+    assert (
+        repr(frames) == "Frames(2 × 16 subcarriers × 2 symbols × 4 polarised antennas, 2 streams, qpsk,16qam)"
+    )
+    assert (frames.y - (truth.symbols[..., None] * truth.channel).sum(1)).abs().max() < 0.15
+    assert (result.channel - truth.channel).abs().max() < 0.15
+    mixed = uvb.iter_frames(FIXTURES / f"mixed-2{suffix}")
+    assert [(*x.y.shape, x.modulation) for x in mixed] == [(1, 16, 2, 1, "qpsk"), (1, 12, 3, 1, "64qam")]

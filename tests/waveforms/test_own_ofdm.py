@@ -80,3 +80,10 @@ def test_a_wrong_setting_is_named(text, message):
     Path("own.yaml").write_text(text)
     with pytest.raises(uvb.InputError, match=f"own.yaml: .*{message}"):
         next(uvb.open_recording("a.cf32", waveform="own.yaml"))
+
+
+def test_a_file_that_the_waveform_names_is_never_overwritten(capsys):
+    np.savez("known.npz", preamble=np.ones((100, 2)))
+    Path("own.yaml").write_text(DESIGN + "preamble: known.npz")
+    assert main(["infer", "a.cf32", "--waveform", "own.yaml", "--out", "known.npz"]) == 2
+    assert "is an input" in capsys.readouterr().err

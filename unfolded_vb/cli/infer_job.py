@@ -47,6 +47,8 @@ def infer_file(arguments: argparse.Namespace, options: Options) -> None:
             frames, estimate = batch.frames, reception.estimate
             if not report.done and frames.geometry.unknown_antennas:
                 warn(f"{arguments.frames}: {UNKNOWN_ARRAY}")
+            if not report.done and arguments.payloads and reception.payloads is None:
+                warn(f"{arguments.frames}: no payloads are written: only a waveform with a decoder has them")
             wanted = not report.done and (image or not arguments.quiet)
             truth = _truth(arguments.frames, options, frames) if wanted else None
             for write in writers:

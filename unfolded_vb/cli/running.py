@@ -49,6 +49,8 @@ def shown(source: "Source", quiet: bool) -> Generator["Batch", None, None]:
     def warn_of_news() -> None:
         nonlocal warned
         for doubt in source.doubts[warned:]:
+            if bar.n and bar.format_dict["elapsed"] > PATIENCE:  # the bar may be on the line
+                bar.clear()
             warn(doubt)
         warned = len(source.doubts)
 
@@ -77,7 +79,7 @@ def stoppable() -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    tqdm.write(f"unfolded-vb: warning: {message}", file=sys.stderr)
+    print(f"unfolded-vb: warning: {message}", file=sys.stderr)
 
 
 def counted(count: int, noun: str) -> str:

@@ -9,6 +9,7 @@ from unfolded_vb.cli.running import counted, progress_bar, stoppable, whole_numb
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.atomic import check_outputs
 from unfolded_vb.io.limits import check_grid, frames_per_chunk
+from unfolded_vb.io.options import waveform_files
 from unfolded_vb.io.yaml_file import read_yaml, unquoted
 from unfolded_vb.ofdm.modulations import MODULATION_CHOICES
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 def run(argv: list[str]) -> None:
     arguments = _parser().parse_args(argv)
     outputs = [arguments.out, *filter(None, [arguments.truth])]
-    check_outputs(outputs, filter(None, [arguments.config, arguments.waveform]))
+    check_outputs(outputs, filter(None, [arguments.config, *waveform_files(arguments.waveform)]))
     if arguments.waveform:
         from unfolded_vb.cli.simulate_recording import write_recording
 

@@ -58,4 +58,10 @@ def job_runner(scheduler: str | None, workers: int | None = None) -> Iterator[Ru
             for future in running:
                 yield future.result()
 
-        yield run
+        try:
+            yield run
+        except (distributed.KilledWorker, distributed.CancelledError) as error:
+            raise InputError(
+                "scheduler: it has gone, or one job has ended several workers, as too little memory would: "
+                + str(error).partition("\n")[0][:200]
+            ) from error

@@ -85,7 +85,11 @@ def calibrate(frames: Frames, *, azimuth: float | None = None, elevation: float 
             raise InputError(f"{name}: a direction needs array_shape or antenna_positions")
     if not frames.y.any():
         raise InputError("y: expected frames to calibrate on, but all are zeros")
-    frames = frames[frames.y.flatten(1).any(1)]
+    if (frames.num_streams or 1) > 1:
+        raise InputError(
+            f"num_streams: expected frames of one stream to calibrate on, got {frames.num_streams}"
+        )
+    frames = frames.stream(0)[frames.y.flatten(1).any(1)]
     subcarriers = _subcarrier_guess(frames)
     filtered = Calibration(subcarriers.new_ones(1), subcarriers).apply(frames)
     calibration = Calibration(_antenna_guess(filtered), subcarriers)

@@ -20,6 +20,7 @@ from unfolded_vb.io.stored import Stored, Unreadable, Variables, reading
 
 ARRAY_SUFFIXES = (".npz", ".mat")
 FORMAT_VERSION = 2
+OTHER_FORMAT = "none of these. For IQ samples or a CSI log, give --format"
 # A Level 5 file is written from memory, so a larger one is written as v7.3.
 MAX_V5_BYTES = 2**28
 
@@ -166,7 +167,7 @@ def _unknown_format(path: Path, start: bytes) -> InputError:
         b"# Created by Octave": "Octave's text format; save it with -v7 or -hdf5",
         b"MATLAB": "damaged or cut short",
     }
-    found = next((what for magic, what in guesses.items() if start.startswith(magic)), "none of these")
+    found = next((what for magic, what in guesses.items() if start.startswith(magic)), OTHER_FORMAT)
     found = found if start else "empty"
     return InputError(
         f"{path}: expected a .npz, .npy, HDF5 or MATLAB .mat (v5 to v7.3) file, but it is {found}"

@@ -102,7 +102,15 @@ class Options:
     def files(self) -> list[Path]:
         """The other files that are read."""
         named = [value.path for value in self.values.values() if isinstance(value, Reference)]
-        return named + [value for value in self.recording.values() if isinstance(value, Path)]
+        return named + waveform_files(self.recording.get("waveform"))
+
+
+def waveform_files(waveform: str | os.PathLike[str] | None) -> list[Path]:
+    """A waveform's YAML file, and the files that its settings name."""
+    if waveform is None or not os.path.isfile(waveform):
+        return []
+    texts = [value for value in read_yaml(waveform).values() if isinstance(value, str)]
+    return [Path(waveform), *(x.path for text in texts if (x := _existing(text, Path(waveform).parent)))]
 
 
 def is_recording(path: str | os.PathLike[str], options: Options) -> bool:

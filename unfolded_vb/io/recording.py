@@ -22,6 +22,7 @@ from unfolded_vb.ofdm.frames import Frames
 
 # What no recording tells. The other keys of a frame come from its waveform or its log.
 SITE_KEYS = (*ReceivingArray.KEYS, "ue_position", "ue_velocity", "bs_position")
+SAMPLE_OPTIONS = ("format", "waveform", "sample_rate", "swap_iq", "num_channels")
 MAX_COUNT = 2**16
 
 
@@ -68,7 +69,12 @@ class Recording:
     def samples(self, rate: float | None = None, carrier_frequency: float | None = None) -> Samples:
         """The IQ samples. The arguments hold if neither the file nor the user gives these values."""
         if self.format not in SAMPLE_FORMATS:
-            raise InputError(f"format: expected --format {' or '.join(SAMPLE_FORMATS)}, for IQ samples")
+            raise InputError(
+                f"format: expected IQ samples; give --format as one of {', '.join(SAMPLE_FORMATS)}"
+            )
+        unused = [key for key in ("names", "axes", "fft_order") if getattr(self.options, key)]
+        if unused := unused + [key for key in self.options.recording if key not in SAMPLE_OPTIONS]:
+            raise InputError(f"{unused[0]}: expected none for IQ samples")
         samples = imported(SAMPLE_FORMATS[self.format])(self, Usual(rate, carrier_frequency))
         swapped = bool(self.options.recording.get("swap_iq"))
         return replace(samples, datasets=[replace(x, swapped=swapped) for x in samples.datasets])
@@ -123,7 +129,7 @@ class Recording:
 
         `y` is [frame, subcarrier, symbol, antenna], with the antennas in the recording's order.
         """
-        site = {key: value for key, value in self._site.items() if key in SITE_KEYS}
+        site: dict[str, Any] = {key: value for key, value in self._site.items() if key in SITE_KEYS}
         array = ReceivingArray(site, y.shape[-1], self.options.vertical_first)
         frames = Frames(array.ordered(y), pilots, **keys | site | array.keys)
         if "calibration" not in self.options.values:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from unfolded_vb.io.recording import Recording
 
 
-RAW_TYPES = {"ci16": np.dtype("<i2"), "cf32": np.dtype("<f4")}
+RAW_TYPES: dict[str, np.dtype] = {"ci16": np.dtype("<i2"), "cf32": np.dtype("<f4")}
 
 
 @dataclass(frozen=True)

@@ -33,17 +33,17 @@ class DopplerHistory:
     def __init__(self) -> None:
         self._columns: Thinned[_Column] = Thinned()
         self._shifts: Tensor | None = None
-        self._wavelength = 1.0
+        self._wavelength, self._moves = 1.0, False
 
     def __bool__(self) -> bool:
         columns = self._columns.items
-        return len(columns) > 1 and any(len(x.doppler) or x.spectrum is not None for x in columns)
+        return len(columns) > 1 and (self._moves or any(x.spectrum is not None for x in columns))
 
     def add(self, frames: Frames, estimate: Estimate) -> None:
         geometry = frames.geometry
         duration = geometry.symbol_times[-1] + geometry.symbol_duration
         long = geometry.num_symbols >= LEAST_SYMBOLS and geometry.wavelength / duration < COARSEST
-        self._wavelength = geometry.wavelength
+        self._wavelength, self._moves = geometry.wavelength, self._moves or bool(estimate.moving.any())
         if long and self._shifts is None:
             self._shifts = torch.linspace(-0.5, 0.5, BINS, dtype=torch.float64) / geometry.symbol_duration
         for index, time in enumerate([] if frames.frame_times is None else frames.frame_times.tolist()):
