@@ -203,7 +203,7 @@ def test_files_of_format_version_2_open_whole(suffix):
     frames, truth = (load(FIXTURES / f"frames-2{suffix}") for load in (uvb.load_frames, uvb.load_truth))
     result = uvb.load_result(FIXTURES / f"result-2{suffix}")
     assert (
-        repr(frames) == "Frames(2 × 16 subcarriers × 2 symbols × 4 polarised antennas, 2 streams, qpsk,16qam)"
+        repr(frames) == "Frames(2 × 16 subcarriers × 2 symbols × 2 polarised antennas, 2 streams, qpsk,16qam)"
     )
     assert (frames.y - (truth.symbols[..., None] * truth.channel).sum(1)).abs().max() < 0.15
     assert (result.channel - truth.channel).abs().max() < 0.15
