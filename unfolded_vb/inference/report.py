@@ -100,7 +100,7 @@ def report(q: Posterior, obs: Observation, frames: Frames, num_layers: Tensor, v
 
 
 def _put(whole: Tensor, frame: int, value: Tensor) -> Tensor:
-    return whole.select_scatter(value.to(whole.dtype), 0, frame)
+    return torch.cat([whole[:frame], value.to(whole.dtype)[None], whole[frame + 1 :]])
 
 
 def _whitened(grid: Tensor, q: Posterior, obs: Observation) -> Tensor:

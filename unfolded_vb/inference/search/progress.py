@@ -27,7 +27,7 @@ FASTEST_RATE, SLOWEST_RATE = 0.008, 0.75
 OVERLAP = 1.5
 # With a dense term or a radio's factors, after so many layers, it is enough that the fit gains under so many
 # nats a parameter.
-PATIENCE, FIT_TOLERANCE = 2, 0.05
+PATIENCE, FIT_TOLERANCE = 3, 0.05
 # The residual is searched again once the channel has changed by this share of its energy.
 STALE = 1e-4
 

@@ -19,7 +19,7 @@ from unfolded_vb.inference.model.posterior import Posterior, on_frames
 from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
 from unfolded_vb.inference.search.peaks import CROWDED, Findings, find_paths
 from unfolded_vb.inference.search.revision import KEEP_SHARE, RICH, keep_level
-from unfolded_vb.ofdm.geometry import DELAY, HORIZONTAL
+from unfolded_vb.ofdm.geometry import DELAY, HORIZONTAL, VERTICAL
 from unfolded_vb.ofdm.tensors import abs2, wrap
 
 # The factors whose effect more paths could mimic.
@@ -51,6 +51,8 @@ GHOST_SHARE = 0.02
 TWIN_TOLERANCE = 0.5
 # In a rich channel a few are by chance, but not this share of the paths.
 TWIN_SHARE = 0.2
+# So many peaks that differ only in their Doppler shifts may be one path under a symbol gain.
+COMB, STILL = 4, [DELAY, HORIZONTAL, VERTICAL]
 # Beside a gain, one search adds only the peaks with this share of the highest.
 LEADING_SHARE = 0.2
 
@@ -144,7 +146,8 @@ def credible(q: Posterior, obs: Observation, findings: Findings) -> Tensor:
     """[frame, peak]: the peaks that may be added at once.
 
     A gain takes part of a path that is not yet found, and so puts false peaks beside all the others. A peak
-    in a ghost's place waits too until it leads, so that the radio can compete for it.
+    in a ghost's place waits too until it leads, so that the radio can compete for it. So does
+    a first search's comb of Doppler shifts.
     """
     leading = findings.nats >= LEADING_SHARE * (findings.nats * findings.distinct).amax(1, keepdim=True)
     cells = (
@@ -154,7 +157,10 @@ def credible(q: Posterior, obs: Observation, findings: Findings) -> Tensor:
     alike = (cells <= GHOST_DISTANCE).unflatten(3, (2, 2)).all(4).any(3)  # on the grid, or on the array
     ghostly = (alike & (cells[..., DELAY] <= GHOST_REACH) & q.paths.active[:, None]).any(2)
     ghostly &= q.paths.active.sum(1, keepdim=True) < CROWDED
-    return findings.distinct & (leading | ~(ghostly | q.factors.enabled(Gain, obs)[:, None]))
+    comb = _near(findings.frequency, obs)[:, 0][..., STILL].all(2) & findings.significant
+    comb &= ((comb.sum(1) >= COMB) & ~q.paths.active.any(1))[:, None]
+    comb[:, 0] = False
+    return findings.distinct & ~comb & (leading | ~(ghostly | q.factors.enabled(Gain, obs)[:, None]))
 
 
 def _parents(q: Posterior, obs: Observation, kind: type[Factor], share: float) -> Tensor:
