@@ -17,7 +17,7 @@ LEVELS = {
         "model methods",
         "factors",
         "search",
-        "diffuse",
+        "diffuse uncertainty",
         "tuning report ici",
         "layer streams",
         "unrolling",

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.inference.model import expectations
-from unfolded_vb.inference.model.factor import Aperture
+from unfolded_vb.inference.model.factor import Aperture, Whitening
 from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.search.scan import Scan, scan_of
@@ -35,6 +35,7 @@ class Cube:
     centre: Tensor  # [frame, 4]
     aperture: Aperture
     scan: Scan
+    nulled: Tensor  # [frame]: the noise has directions, which split the lobes beside them
 
 
 def residual_cube(q: Posterior, obs: Observation) -> Cube:
@@ -61,7 +62,16 @@ def residual_cube(q: Posterior, obs: Observation) -> Cube:
     count *= 2 if count > len(time) else 1
     doppler = 2 * math.pi * torch.fft.fftfreq(count, gap, dtype=torch.float64, device=time.device)
     scan = scan_of(allocation.geometry, time.device)
-    return Cube(values, weight, replace(obs.axes, time=time), doppler, centre, q.factors.aperture, scan)
+    return Cube(
+        values,
+        weight,
+        replace(obs.axes, time=time),
+        doppler,
+        centre,
+        q.factors.aperture,
+        scan,
+        q.factors.enabled(Whitening, obs) & (len(scan.fine) > 1),
+    )
 
 
 def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
@@ -107,7 +117,8 @@ def refine_peaks(cube: Cube, coarse: Tensor, cell: Tensor, obs: Observation) -> 
     """Move each peak off the grid, along one axis after another. Returns the phase steps, and the power."""
     axes, array, values, dtype = cube.axes, cube.axes.array, cube.values.flatten(1, 2), obs.dtype
     frequency, zoom = coarse * obs.spanned[:, None], ZOOM.to(coarse.device)
-    members = array.members.to(dtype)
+    members, free = array.members.to(dtype), obs.spanned.clone()
+    free[:, HORIZONTAL:] &= ~cube.nulled[:, None]  # a null would push a peak aside
 
     def climb(axis: int, line: Tensor, index: Tensor) -> Tensor:
         """Move along `axis`, and return the turn that this gives a `line` [frame, peak, group, index]."""
@@ -116,16 +127,24 @@ def refine_peaks(cube: Cube, coarse: Tensor, cell: Tensor, obs: Observation) -> 
         top = height.argmax(-1, keepdim=True).clamp(1, len(zoom) - 2)
         left, middle, right = height.gather(-1, top + torch.arange(-1, 2, device=top.device)).unbind(-1)
         vertex = (0.5 * (right - left) / (2 * middle - left - right).clamp_min(1e-300)).clamp(-1, 1)
-        shift = (zoom[top[..., 0]] + vertex * (zoom[1] - zoom[0])) * cell[axis] * obs.spanned[:, axis, None]
+        shift = (zoom[top[..., 0]] + vertex * (zoom[1] - zoom[0])) * cell[axis] * free[:, axis, None]
         frequency[..., axis] += shift
         return phasor(-shift[..., None] * index).to(dtype)
 
     g, u, b = axes.split(phasor(-axes.phase(frequency)).to(dtype))
     on_array = (g[..., None] * u[:, :, None]).flatten(2) @ values
-    if (fine := cube.scan.fine) is not None and len(fine) > 1:
-        heard = on_array @ array.beams(fine).flatten(0, 1).mH.to(dtype)
-        frequency[..., HORIZONTAL:] = fine[squared_norm(heard.unflatten(2, (len(fine), -1))).argmax(2)]
-        b = phasor(-array.phase(frequency[..., HORIZONTAL:])).to(dtype)
+    lobed = cube.nulled | (array.shape is None)
+    if len(fine := cube.scan.fine) > 1 and lobed.any():
+        beams = array.beams(fine).to(dtype)
+        power = squared_norm((on_array @ beams.flatten(0, 1).mH).unflatten(2, (len(fine), -1)))
+        if cube.aperture.coupled:
+            beams = beams[None].expand(len(obs), -1, -1, -1)
+            power = (
+                power
+                / torch.linalg.vecdot(beams, cube.aperture.load(beams)).real.sum(2).clamp_min(1e-12)[:, None]
+            )
+        steps = torch.where(lobed[:, None, None], fine[power.argmax(2)], frequency[..., HORIZONTAL:])
+        frequency[..., HORIZONTAL:], b = steps, phasor(-array.phase(steps)).to(dtype)
     for axis in sorted({HORIZONTAL, VERTICAL} & set(obs.shown)):
         index = array.slopes(frequency[..., HORIZONTAL:])[..., axis - HORIZONTAL, :]
         b = b * climb(axis, (on_array * b)[:, :, None] * members, index)

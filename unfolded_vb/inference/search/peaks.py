@@ -23,6 +23,8 @@ from unfolded_vb.ofdm.tensors import Batched, wrap
 NOMINEES, PEAKS = 48, 8
 # A frame with so many paths is crowded, and twice as many of its peaks are refined.
 CROWDED = 12
+# An interferer's direction is known well enough to trust its null down to this share of the power.
+DEEPEST_NULL = 0.02
 # A stronger peak is itself measured with an error, so its sidelobes get some room.
 SIDELOBE_MARGIN = 1.25
 # A distinct peak has this many times the power of the cells around it: so many delays each way, and one beam.
@@ -63,7 +65,9 @@ def find_paths(q: Posterior, obs: Observation) -> Findings:
 
     known = cube.weight.sum((1, 2)).clamp_min(1e-30)
     white = q.noise_precision * floor.mean(1) / (known * cube.aperture.diagonal(obs).sum(1))
-    size, floor = amplitude.abs(), floor.gather(1, beam)
+    # A beam beside a null hears less of the noise too.
+    heard = (energy / cube.aperture.diagonal(obs).sum(1, keepdim=True)).clamp(DEEPEST_NULL, 1)
+    size, floor = amplitude.abs(), floor.gather(1, beam) * torch.where(cube.nulled[:, None], heard, 1.0)
     order = size.argsort(dim=1, descending=True, stable=True)
     rank = order.argsort(1)
     sidelobes = ((likeness * (rank[:, None, :] < rank[:, :, None])) @ size[..., None])[..., 0]
