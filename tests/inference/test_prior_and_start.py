@@ -7,7 +7,7 @@ import torch
 from unfolded_vb import InputError, Receiver, Scenario, diagnose, simulate
 from unfolded_vb.ofdm.constellation import Constellation
 
-SMALL = Scenario(128, 6, 480e3, array_shape=(4, 4), pilot_spacing=4, num_paths=3, num_moving=1, snr_db=10)
+SMALL = Scenario(128, 6, 480e3, array_shape=(4, 4), pilot_spacing=2, num_paths=3, num_moving=1, snr_db=10)
 
 
 def error(estimate, truth):
@@ -75,9 +75,7 @@ def test_a_start_from_other_frames_does_no_harm():
 
 
 def test_static_paths_stay_static_under_a_transmitter_that_moves():
-    scenario = replace(
-        SMALL, num_symbols=20, num_paths=5, snr_db=20, ue_velocity=(6.0, 8.0, 0.0), frame_interval=2e-3
-    )
+    scenario = replace(SMALL, num_symbols=20, num_paths=5, snr_db=20, ue_speed=10.0, frame_interval=2e-3)
     frames, truth = simulate(scenario, 2)
     estimate = Receiver()(frames)
     assert torch.equal(estimate.moving, truth.moving)

@@ -9,11 +9,11 @@ from torch import Tensor
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.factor import Aperture, Whitening
 from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
-from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.inference.model.posterior import Paths, Posterior
 from unfolded_vb.inference.search.scan import Scan, scan_of
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
 from unfolded_vb.ofdm.steering import Axes
-from unfolded_vb.ofdm.tensors import abs2, blank, phasor, squared_norm
+from unfolded_vb.ofdm.tensors import abs2, blank, phasor, squared_norm, wrap
 
 # Data are searched up to this Doppler shift, in subcarrier spacings, from the known paths. Past it a path
 # leaks between subcarriers and leaves the model; the pilots are searched over their whole range all the same.
@@ -22,6 +22,8 @@ DOPPLER_REACH = 0.125
 ZOOM = torch.linspace(-0.75, 0.75, 13, dtype=torch.float64)
 # Frames are transformed in groups of about this many values, which stay in the cache.
 CACHED_VALUES = 2**18
+# A known path leaves a beam at least this share of its energy.
+LEAST_LEFT = 0.1
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,9 @@ def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
     return power, delay.expand(len(power), -1), cell
 
 
-def refine_peaks(cube: Cube, coarse: Tensor, cell: Tensor, obs: Observation) -> tuple[Tensor, Tensor]:
+def refine_peaks(
+    cube: Cube, coarse: Tensor, cell: Tensor, paths: Paths, obs: Observation
+) -> tuple[Tensor, Tensor]:
     """Move each peak off the grid, along one axis after another. Returns the phase steps, and the power."""
     axes, array, values, dtype = cube.axes, cube.axes.array, cube.values.flatten(1, 2), obs.dtype
     frequency, zoom = coarse * obs.spanned[:, None], ZOOM.to(coarse.device)
@@ -134,16 +138,12 @@ def refine_peaks(cube: Cube, coarse: Tensor, cell: Tensor, obs: Observation) -> 
     g, u, b = axes.split(phasor(-axes.phase(frequency)).to(dtype))
     on_array = (g[..., None] * u[:, :, None]).flatten(2) @ values
     lobed = cube.nulled | (array.shape is None)
-    if len(fine := cube.scan.fine) > 1 and lobed.any():
-        beams = array.beams(fine).to(dtype)
-        power = squared_norm((on_array @ beams.flatten(0, 1).mH).unflatten(2, (len(fine), -1)))
-        if cube.aperture.coupled:
-            beams = beams[None].expand(len(obs), -1, -1, -1)
-            power = (
-                power
-                / torch.linalg.vecdot(beams, cube.aperture.load(beams)).real.sum(2).clamp_min(1e-12)[:, None]
-            )
-        steps = torch.where(lobed[:, None, None], fine[power.argmax(2)], frequency[..., HORIZONTAL:])
+    if len(cube.scan.fine) > 1 and lobed.any():
+        steps = torch.where(
+            lobed[:, None, None],
+            _best_lobe(cube, frequency, on_array, paths, obs),
+            frequency[..., HORIZONTAL:],
+        )
         frequency[..., HORIZONTAL:], b = steps, phasor(-array.phase(steps)).to(dtype)
     for axis in sorted({HORIZONTAL, VERTICAL} & set(obs.shown)):
         index = array.slopes(frequency[..., HORIZONTAL:])[..., axis - HORIZONTAL, :]
@@ -157,6 +157,27 @@ def refine_peaks(cube: Cube, coarse: Tensor, cell: Tensor, obs: Observation) -> 
     if DOPPLER in obs.shown:
         line = line * climb(DOPPLER, line, axes.time)[:, :, None]
     return frequency, abs2(line.sum((2, 3)))
+
+
+def _best_lobe(cube: Cube, frequency: Tensor, on_array: Tensor, paths: Paths, obs: Observation) -> Tensor:
+    """The steps [frame, peak, 2] of the beam that hears the most for the energy that is left to it.
+
+    A null takes some of that energy, and so does a known path at the same delay and Doppler shift.
+    """
+    fine, array = cube.scan.fine, cube.axes.array
+    beams = array.beams(fine).to(on_array.dtype)
+    loaded = cube.aperture.load(beams[None].expand(len(on_array), -1, -1, -1))
+    energy = torch.linalg.vecdot(beams, loaded).real.sum(2).clamp_min(1e-12)
+    known = phasor(array.phase(paths.frequency[..., HORIZONTAL:])).to(beams.dtype)
+    own = torch.linalg.vecdot(known, cube.aperture.load(known)).real.clamp_min(1e-12)
+    alike = abs2(known @ loaded.sum(2).mH) / (own[..., None] * energy[:, None])
+    gap = ((frequency + cube.centre[:, None])[:, :, None] - paths.frequency[:, None])[..., :HORIZONTAL]
+    together = (-(wrap(gap).square() * obs.spread[:, None, None, :HORIZONTAL]).sum(3)).exp() * paths.active[
+        :, None
+    ]
+    left = (1 - (together[..., None] * alike[:, None]).amax(2)).clamp_min(LEAST_LEFT) * energy[:, None]
+    power = squared_norm((on_array @ beams.flatten(0, 1).mH).unflatten(2, beams.shape[:2]))
+    return fine[(power / left).argmax(2)]
 
 
 def measure(cube: Cube, frequency: Tensor, obs: Observation) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -59,7 +59,7 @@ def find_paths(q: Posterior, obs: Observation) -> Findings:
     ratio = power.div_(floor[:, None, :, None].to(power.dtype))
     peaks = PEAKS * (1 + (q.paths.active.sum(1, keepdim=True) >= CROWDED))
     coarse, place, beam = _nominate(ratio, floor, cube, delays, cell, int(peaks.max()))
-    frequency = _in_window(*refine_peaks(cube, coarse, cell, obs), q, obs)
+    frequency = _in_window(*refine_peaks(cube, coarse, cell, q.paths, obs), q, obs)
     amplitude, signature, energy, likeness = measure(cube, frequency, obs)
     amplitude = amplitude * (torch.arange(amplitude.shape[1], device=peaks.device) < peaks)
 
