@@ -24,7 +24,8 @@ from benchmarks.unfolding import decibels, difference, interval
 from unfolded_vb import Frames, Receiver, load_frames, open_recording
 from unfolded_vb.evaluation.metrics import channel_nmse
 from unfolded_vb.ofdm.tensors import abs2
-from unfolded_vb.training.batches import Family
+from unfolded_vb.training.batches import Batch, Family
+from unfolded_vb.training.losses import end_to_end
 from unfolded_vb.training.run import train
 
 EBNO_DB, GRANT = 2.0, 60
@@ -44,11 +45,15 @@ SLOT = {
     "timing_offset": (0, 0),
     "cfo": (0, 0),
 }
+CDL = {"channel": ["CDL-A", "CDL-C", "CDL-E"]}
+WEAK = CDL | {"modulation": "qpsk", "snr_db": -4}
 UNSEEN = {
-    "CDL-A, CDL-C, CDL-E": {"channel": ["CDL-A", "CDL-C", "CDL-E"]},
-    "TDL-E": {"channel": "TDL-E"},
-    "CDL-C of 1 µs, up to 1 kHz": {"channel": "CDL-C", "delay_spread": 1e-6, "max_doppler": 1000},
-    "six paths, 1 to 2 µs late, CFO within 1 kHz": {"timing_offset": (1e-6, 2e-6), "cfo": (-1e3, 1e3)},
+    "1 PRB, QPSK at −4 dB": WEAK | {"num_subcarriers": 12},
+    "2 PRB, QPSK at −4 dB": WEAK | {"num_subcarriers": 24},
+    "4 PRB": CDL,
+    "1 PRB, one DMRS symbol": CDL | {"num_subcarriers": 12, "pilot_symbols": (2,)},
+    "4 PRB, delay spread of 1 µs, up to 1 kHz": CDL | {"delay_spread": 1e-6, "max_doppler": 1000},
+    "4 PRB, six paths 1 to 2 µs late, CFO within 1 kHz": {"timing_offset": (1e-6, 2e-6), "cfo": (-1e3, 1e3)},
 }
 mean = partial(np.mean, axis=-1)
 
@@ -70,11 +75,19 @@ def link(trained: Receiver, args: argparse.Namespace) -> None:
 
 
 def unseen(trained: Receiver, args: argparse.Namespace) -> None:
-    header("4 PRB, 16QAM at 3 dB", "analytic NMSE, dB", "difference")
+    header("case", "analytic NMSE, dB", "difference", "analytic cross-entropy, millibits", "difference")
     for name, changes in UNSEEN.items():
         family = Family.of(SLOT | changes)
         batches = [family.batch(2, args.seed, 0, n, n) for n in range(args.frames // 2)]
-        nmse_row(name, trained, [(x.frames, x.truth.channel) for x in batches])
+        theirs, ours = (np.concatenate([errors(r, x) for x in batches], 1) for r in (Receiver(), trained))
+        nmse = float(decibels(theirs[0])), interval(difference(ours[0], theirs[0]))
+        row(name, *nmse, f"{theirs[1].mean():.0f}", interval(difference(ours[1], theirs[1], mean), 1))
+
+
+def errors(receiver: Receiver, batch: Batch) -> np.ndarray:
+    """NMSE and millibits, [2, frame]."""
+    scores = end_to_end(receiver(batch.frames), batch.frames, batch.truth)
+    return np.array([10 ** (scores["receiver_nmse_db"] / 10), 1000 * scores["receiver_cross_entropy"]])
 
 
 def aerial(trained: Receiver, args: argparse.Namespace) -> None:
@@ -156,7 +169,7 @@ def main(argv: list[str] | None = None) -> None:
     )
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--checkpoint", default="nr")
-    parser.add_argument("--frames", type=int, default=60, help="a row (default: 60)")
+    parser.add_argument("--frames", type=int, default=48, help="a row (default: 48)")
     parser.add_argument("--seed", type=int, default=3000)
     args = parser.parse_args(argv)
     for name in args.tables:

@@ -1,5 +1,6 @@
 """What training wins: the shipped checkpoints against the analytic receiver and the hand-set damping rule.
 
+    python -m benchmarks.unfolding time     # NMSE and processor time against the converged analytic receiver
     python -m benchmarks.unfolding depth    # NMSE against depth in the hard cases
     python -m benchmarks.unfolding snr      # at equal depth, from -20 to 40 dB
     python -m benchmarks.unfolding off      # off the training distribution
@@ -12,6 +13,7 @@ difference comes with its 95% interval from a paired bootstrap, and is negative 
 
 import argparse
 import hashlib
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -22,6 +24,7 @@ import torch
 
 from benchmarks.tables import header, row
 from unfolded_vb import Frames, Receiver, Scenario, simulate
+from unfolded_vb.evaluation.metrics import channel_nmse
 from unfolded_vb.evaluation.summary import paired_interval
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.receiver import chunks
@@ -160,10 +163,34 @@ def equal_depth_table(trained: Receiver, cases: list[Case], args: argparse.Names
         row(case.name, *nmse, *(("", "") if case.cdl else bits))
 
 
+def time_table(checkpoint: str, cases: list[Case], args: argparse.Namespace) -> None:
+    """Whole receivers, from grid to estimate, taking turns on each batch."""
+    depths = (2, 3)
+    receivers = [Receiver(), *(Receiver.from_checkpoint(checkpoint, layers=n) for n in depths)]
+    columns = (x for n in depths for x in (f"{n} trained layers less that", "share of its time"))
+    header("case", "converged NMSE, dB", *columns)
+    for case in cases:
+        errors, seconds = [[] for _ in receivers], np.zeros(len(receivers))
+        for first in range(0, args.frames, BATCH):
+            frames, channel, _ = case.batch(args.seed, first)
+            for index, receiver in enumerate(receivers):
+                begun = time.process_time()
+                estimate = receiver(frames)
+                seconds[index] += time.process_time() - begun
+                errors[index] += channel_nmse(estimate.channel, channel).tolist()
+        analytic, *trained = np.array(errors)
+        cells = zip(
+            (interval(difference(x, analytic)) for x in trained), seconds[1:] / seconds[0], strict=True
+        )
+        row(case.name, float(decibels(analytic)), *(x for pair in cells for x in pair))
+
+
 def cases_of(table: str) -> list[Case]:
     hard = [Case.of(*case) for case in HARD]
     if table == "depth":
         return hard
+    if table == "time":
+        return [*hard, Case.of("qpsk", 10), Case.of("qpsk", 10, "3° of phase noise", phase_noise=0.052)]
     if table == "snr":
         return [*hard, *(Case.of("qpsk", snr) for snr in (-10, 0, 10, 25, 40))]
     if table == "off":
@@ -184,7 +211,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("table", choices=["depth", "snr", "off", "rich", "paper"])
+    parser.add_argument("table", choices=["time", "depth", "snr", "off", "rich", "paper"])
     parser.add_argument("--checkpoint", help="in place of the shipped one")
     parser.add_argument("--frames", type=int, default=200, help="a point (default: 200)")
     parser.add_argument("--seed", type=int, default=1000)
@@ -192,8 +219,11 @@ def main(argv: list[str] | None = None) -> None:
         "--keep", type=Path, help="a folder that keeps scores for later runs; empty it when the code changes"
     )
     args = parser.parse_args(argv)
-    trained = Receiver.from_checkpoint(args.checkpoint or ("paper" if args.table == "paper" else "default"))
-    if args.table in ("depth", "paper"):
+    checkpoint = args.checkpoint or ("paper" if args.table == "paper" else "default")
+    trained = Receiver.from_checkpoint(checkpoint)
+    if args.table == "time":
+        time_table(checkpoint, cases_of(args.table), args)
+    elif args.table in ("depth", "paper"):
         depth_table(trained, cases_of(args.table), 15 if args.table == "paper" else 10, args)
     else:
         equal_depth_table(trained, cases_of(args.table), args)

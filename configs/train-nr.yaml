@@ -15,9 +15,9 @@ data:
     channel: [TDL-A, TDL-B, TDL-C, TDL-D]
     delay_spread: [20e-9, 500e-9]
     one_of:
-      num_subcarriers: [12, 12, 24, 24, 48, 48, 96, 192]
+      num_subcarriers: [12, 12, 24, 24, 48, 48, 96, 144]
       array_shape: [[2, 1], [4, 1], [4, 1], [4, 2]]
-      max_doppler: [30, 150, 500]
+      max_doppler: [30, 200, 600]
       unknown_array: [true, false]
     timing_offset: [0, 0]
     cfo: [0, 0]
@@ -25,14 +25,14 @@ data:
     # In step with the receiver, as link simulations have it.
     - {}
     - {num_streams: 2}
-    - {num_streams: 4, cdm_size: 2, array_shape: [4, 1], num_subcarriers: 24, snr_db: [-2, 10]}
+    - {num_streams: 4, cdm_size: 2, array_shape: [4, 1], num_subcarriers: 24, snr_db: [4, 22]}
     - {channel: [CDL-B, CDL-D]}
     # With what timing advance and frequency control leave over.
     - {timing_offset: [-0.3e-6, 0.8e-6], cfo: [-200, 200]}
     - {timing_offset: [-0.3e-6, 0.8e-6], cfo: [-200, 200], channel: [CDL-B, CDL-D], num_streams: 2, transmitter: [0, 0]}
   batch_size: 2
   train_batches: 576
-  held_out_batches: 36
+  held_out_batches: 24
 trainer:
   max_epochs: 1
   accumulate_grad_batches: 6

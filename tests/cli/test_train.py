@@ -26,9 +26,10 @@ data:
   scenario: {num_subcarriers: 64, num_symbols: 4, array_shape: [4, 2], carrier_frequency: 15e9}
   snr_db: [0, 5]
   num_paths: 2
+  batch_size: 1
   train_batches: 2
   held_out_batches: 1
-trainer: {max_epochs: 3, enable_progress_bar: false}
+trainer: {max_epochs: 3, limit_test_batches: 0, enable_progress_bar: false}
 """
 
 
@@ -138,6 +139,7 @@ def test_a_moved_run_takes_a_new_learning_rate_and_keeps_its_best_weights(finish
 
 def test_a_result_that_is_worse_than_its_start_or_than_no_training_says_so(config, tmp_path, capsys):
     flags = ["--model.learning_rate=3", "--model.start_from=default", "--trainer.max_epochs=1"]
+    flags += ["--trainer.limit_test_batches=1", "--trainer.limit_val_batches=0"]
     assert train("-c", config, *flags, f"--trainer.default_root_dir={tmp_path}") == 0
     warned = capsys.readouterr().err
     assert "worse than the untrained receiver" in warned
@@ -203,7 +205,7 @@ def test_two_processes_learn_what_one_does_from_both_their_batches(config, tmp_p
 def test_runs_get_folders_of_their_own(config, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for _ in range(2):
-        assert train("--config", config, "--trainer.max_epochs=1", "--trainer.limit_val_batches=0") == 0
+        assert train("--config", config, "--trainer.max_steps=1", "--trainer.limit_val_batches=0") == 0
     assert sorted(path.parent.name for path in tmp_path.glob("runs/*/receiver.ckpt")) == [
         "version_0",
         "version_1",
@@ -236,11 +238,19 @@ def test_flags_override_a_config_however_it_was_saved(tmp_path, capsys, encoding
     assert printed["data"]["scenario"]["carrier_frequency"] == 15e9
 
 
-@pytest.mark.parametrize("name", ["default", "paper"])
+@pytest.mark.parametrize("name", ["default", "paper", "nr"])
 def test_a_committed_config_trains_the_shape_of_its_checkpoint(name, tmp_path):
+    if name == "nr":
+        pytest.importorskip("sionna")
     flags = ["--data.batch_size=1", "--data.scenario.num_subcarriers=64", "--data.scenario.array_shape=[2,2]"]
     flags += [
-        f"--trainer.{x}" for x in ("max_steps=1", "limit_test_batches=0", f"default_root_dir={tmp_path}")
+        f"--trainer.{x}"
+        for x in (
+            "max_steps=1",
+            "accumulate_grad_batches=1",
+            "limit_test_batches=0",
+            f"default_root_dir={tmp_path}",
+        )
     ]
     assert train("--config", ROOT / f"configs/train-{name}.yaml", *flags) == 0
     trained, shipped = (Receiver.from_checkpoint(x) for x in (tmp_path / "receiver.ckpt", name))

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
@@ -42,6 +43,17 @@ def test_a_shipped_checkpoint_beats_the_analytic_layers_on_a_grid_that_it_never_
     scenario = Scenario(snr_db=0, modulation="16qam", **SMALL | {"num_subcarriers": 192, "pilot_spacing": 16})
     data = simulate(scenario, 256 if name == "default" else 6, seed=3)
     assert nmse_db(trained, *data) < nmse_db(Receiver(method, layers=depth), *data) - 0.1
+
+
+def test_nr_beats_the_analytic_priors_on_one_block_of_a_channel_that_it_never_saw():
+    grid = Scenario(12, 14, 30e3, 2.4e-6, 3.5e9, (4, 1), pilot_spacing=1, snr_db=-12, rays_per_path=4)
+    scene = {"timing_offset": (0, 0), "cfo": (0, 0), "max_doppler": 100, "direct_path": False}
+    data = simulate(replace(grid, **scene), 12, seed=3)
+    assert nmse_db(Receiver.from_checkpoint("nr"), *data) < nmse_db(Receiver(), *data) - 0.2
+
+
+def test_a_checkpoint_of_format_version_1_has_the_analytic_priors():
+    assert not any(x.any() for x in Receiver.from_checkpoint(FIXTURE).priors.parameters())
 
 
 @pytest.mark.parametrize("name", SHIPPED)

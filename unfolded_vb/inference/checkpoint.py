@@ -13,7 +13,7 @@ from unfolded_vb.errors import InputError
 
 KEY = "unfolded_vb"
 FORMAT_VERSION = 2  # 1 has no weights for the priors; see `LearntPriors`
-SHIPPED = ("default", "paper")
+SHIPPED = ("default", "paper", "nr")
 
 
 def pack(config: dict[str, Any], weights: dict[str, Tensor]) -> dict[str, Any]:

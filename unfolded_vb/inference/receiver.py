@@ -105,7 +105,7 @@ class Receiver(nn.Module):
     def from_checkpoint(
         cls, name_or_path: str | os.PathLike[str], *, layers: int | None = None, **options: Any
     ) -> "Receiver":
-        """A trained receiver: "default", "paper", or the path of a file that training wrote.
+        """A trained receiver: "default", "paper", "nr", or the path of a file that training wrote.
 
         Args:
             layers: run only the first so many.

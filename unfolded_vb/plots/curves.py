@@ -73,6 +73,7 @@ def save_figure(figure: Figure | None, stem: Path) -> None:
             continue
         with atomic_path(stem.with_suffix(suffix)) as temporary:
             figure.savefig(temporary, dpi=120)
+        figure.set_layout_engine("none")  # the next format takes the same layout
 
 
 def curve_figure(

@@ -28,6 +28,8 @@ MONITOR = "val/improvement"
 # Runs are a few hundred steps long, so Adam must forget sooner than it does by default.
 ADAM_BETAS = (0.8, 0.98)
 DEPTH = 3
+# In dB a nat, which gives both gradients about one size. The error alone overrates the most common profile.
+SURPRISE_WEIGHT = 0.25
 
 
 class UnfoldedNetwork(LightningModule):
@@ -80,6 +82,8 @@ class UnfoldedNetwork(LightningModule):
             "nmse_db": channel_weight,
             "cross_entropy": bit_weight,
             "path_error_db": path_weight,
+            "profile_nmse_db": channel_weight,
+            "profile_surprise": SURPRISE_WEIGHT,
         }
         self.pooled, self.layer_decay, self.learning_rate = pooled, layer_decay, learning_rate
 
@@ -124,12 +128,10 @@ class UnfoldedNetwork(LightningModule):
             if "radio_prior" in self.learnt:
                 of_priors["radio_surprise"] = prior_losses.radio_surprise(q, obs)
             if self.learnt & {"profiles", *PROFILES}:
-                if truth is None:
-                    of_priors["profile_surprise"] = prior_losses.profile_surprise(obs)
-                else:  # with the symbols known, the fit is faster and its gradient exact
-                    known = receiver.observe(frames.with_symbols(truth.symbols))
-                    of_priors["profile_nmse_db"] = prior_losses.profile_nmse_db(known, truth)
-            scores["loss"] = sum(of_priors.values(), scores["loss"])
+                # With the symbols known, the fit is faster and its gradient exact.
+                known = obs if truth is None else receiver.observe(frames.with_symbols(truth.symbols))
+                of_priors |= prior_losses.profile_terms(known, truth)
+            scores["loss"] = scores["loss"] + self._weighted(of_priors)
             for name, value in (scores | of_priors).items():
                 parts[name].append(value)
         return {name: torch.cat(values) for name, values in parts.items()}
@@ -141,8 +143,7 @@ class UnfoldedNetwork(LightningModule):
         total, count = torch.zeros_like(obs.unit), 0.0
         for q, _ in receiver.unroll(obs):
             terms = self._terms(q, obs, truth, frames)
-            loss = sum(self.loss_weights.get(name, 1.0) * term for name, term in terms.items())
-            total, count = self.layer_decay * total + loss, self.layer_decay * count + 1
+            total, count = self.layer_decay * total + self._weighted(terms), self.layer_decay * count + 1
         if truth is not None:
             terms["ser"] = losses.symbol_error_rate(q, obs, truth, frames)
         return q, {"loss": total / count, **terms}
@@ -220,14 +221,17 @@ class UnfoldedNetwork(LightningModule):
 
     def on_train_epoch_end(self) -> None:
         """Log the learnt values, with a TensorBoard section for each and a chart for each layer."""
+        learnt = {
+            f"priors/{name}_rms": float(parameter.detach().square().mean().sqrt())
+            for name, parameter in self.receiver.priors.named_parameters()
+            if parameter.requires_grad
+        }
         for depth, layer in enumerate(self.receiver.layers, 1):
             for name, parameter in layer.get_submodule("tuning").named_parameters():
-                if parameter.requires_grad:
-                    values = zip("abc", parameter.tolist(), strict=False)
-                    self.log_dict({f"{name}.{x}/layer_{depth}": v for x, v in values}, sync_dist=True)
-        for name, parameter in self.receiver.priors.named_parameters():
-            if parameter.requires_grad:
-                self.log(f"priors/{name}_rms", parameter.square().mean().sqrt(), sync_dist=True)
+                values = zip("abc", parameter.tolist() if parameter.requires_grad else (), strict=False)
+                learnt |= {f"{name}.{x}/layer_{depth}": value for x, value in values}
+        for logger in self.loggers:  # `log` would average each value over ranks that all hold the same
+            logger.log_metrics(learnt, self.global_step)
 
     def on_save_checkpoint(self, content: dict[str, Any]) -> None:
         content.update(self.receiver.checkpoint())
@@ -253,6 +257,9 @@ class UnfoldedNetwork(LightningModule):
             "path_error_db": losses.path_error_db(q, obs, truth),
         }
         return terms | {"nmse_db": losses.pooled_db(terms["nmse_db"])} if self.pooled else terms
+
+    def _weighted(self, terms: dict[str, Tensor]) -> Tensor | float:
+        return sum(self.loss_weights.get(name, 1.0) * term for name, term in terms.items())
 
     def _twin(self, weights: dict[str, Tensor] | None = None) -> Receiver:
         """The same receiver with other `weights`; by default untrained."""

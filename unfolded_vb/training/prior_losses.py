@@ -21,20 +21,21 @@ from unfolded_vb.simulation.truth import Truth
 from unfolded_vb.training.losses import LEAST_ERROR, cross_entropy
 
 
-def profile_surprise(obs: Observation) -> Tensor:
-    """−ln p(y) in nats, over that of the best profiles; 0 for a frame too large to be fitted by profiles."""
-    if not is_small(obs):
-        return torch.zeros_like(obs.unit)
-    return torch.stack([fit_diffuse(obs[frame : frame + 1]).surprise for frame in range(len(obs))])
+def profile_terms(obs: Observation, truth: Truth | None) -> dict[str, Tensor]:
+    """The surprise −ln p(y) in nats, over that of the best profiles; with a `truth`, also the NMSE in dB.
 
-
-def profile_nmse_db(obs: Observation, truth: Truth) -> Tensor:
-    """The channel's error under the profiles alone, without paths; 0 for a frame too large for that."""
-    if not is_small(obs):
-        return torch.zeros_like(obs.unit)
-    channel = torch.stack([fit_diffuse(obs[frame : frame + 1]).channel for frame in range(len(obs))])
-    nmse = channel_nmse(channel * obs.unit.view(-1, 1, 1, 1), truth.channel, obs.allocation.used)
-    return 10 * nmse.clamp_min(LEAST_ERROR).log10()
+    Both are of the fit without paths, and 0 for a frame that is too large for it.
+    """
+    surprise = nmse_db = torch.zeros_like(obs.unit)
+    if is_small(obs):
+        fits = [fit_diffuse(obs[frame : frame + 1]) for frame in range(len(obs))]
+        surprise = torch.stack([fit.surprise for fit in fits])
+        if truth is not None:
+            channel = torch.stack([fit.channel for fit in fits]) * obs.unit.view(-1, 1, 1, 1)
+            nmse_db = (
+                10 * channel_nmse(channel, truth.channel, obs.allocation.used).clamp_min(LEAST_ERROR).log10()
+            )
+    return {"profile_surprise": surprise} | ({} if truth is None else {"profile_nmse_db": nmse_db})
 
 
 def radio_surprise(q: Posterior, obs: Observation) -> Tensor:

@@ -30,17 +30,19 @@ _DRAWN = ("snr_db", "modulation", "num_paths")
 
 def parse(parser: LightningArgumentParser, files: Sequence[str | Path], flags: list[str]) -> Any:
     """The settings, with absolute paths."""
-    config = parser.get_defaults()
+    defaults = parser.get_defaults()
+    config = defaults.clone()
     for path in files:
         written = read_yaml(path)
         try:
-            settings = _located(_prepared(written, parser.get_defaults()), Path(path))
+            settings = _located(_prepared(written, defaults), Path(path))
             _give_way(config.data, settings.get("data"))
             config = parser.parse_object(settings, config)
         except (argparse.ArgumentError, InputError) as error:
             raise InputError(f"{path}: {error}") from error
-    shown = [flag for flag in flags if not flag.startswith("--print_config")]
-    _give_way(config.data, parser.parse_args(shown, defaults=False).as_dict().get("data"))
+    if config.data.mix or config.data.scenario:
+        shown = [flag for flag in flags if not flag.startswith("--print_config")]
+        _give_way(config.data, parser.parse_args(shown, defaults=False).as_dict().get("data"))
     config = parser.parse_args(flags, config)
     for section in ("model", "data", "trainer"):
         vars(config[section]).update(_with_paths(vars(config[section]), Path()))
