@@ -42,10 +42,10 @@ class Chain:
         return self.read(self.run())
 
 
-def ls_linear(frames: Frames, noise_variance: float) -> Chain:
-    """Least squares at the pilots, interpolated linearly."""
+def ls_linear(frames: Frames, noise_variance: float, interpolation: str = "lin") -> Chain:
+    """Least squares at the pilots, interpolated linearly, or with "nn" as by Sionna's default."""
     layout, y = _converted(frames)
-    estimator, no = LSChannelEstimator(layout.resource_grid, "lin"), torch.tensor(noise_variance)
+    estimator, no = LSChannelEstimator(layout.resource_grid, interpolation), torch.tensor(noise_variance)
     return Chain(layout, y, lambda y: (estimator(y, no)[0], None))
 
 
