@@ -45,7 +45,7 @@ def test_any_array_is_at_its_bound_and_knows_its_error(name):
         assert estimate.azimuth.isnan().all()
         assert estimate.position[:, 1:].isnan().all()
     else:
-        assert ((estimate.azimuth - truth.azimuth).abs() < 4 * estimate.azimuth_std)[:, 0].all()
+        assert ((estimate.azimuth[:, 0] - truth.azimuth[:, 0]).abs() < 4 * estimate.azimuth_std[:, 0]).all()
         assert estimate.azimuth_std[:, 0].max() < 0.01
 
 

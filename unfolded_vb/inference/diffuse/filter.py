@@ -44,16 +44,17 @@ def filtered(roots: Sequence[Tensor], power: Tensor, precision: Tensor, drive: T
         chosen = strength.topk(count).indices
         row, column = chosen // len(along_columns), chosen % len(along_columns)
         rows, columns = rows[:, : int(row.max()) + 1], columns[:, : int(column.max()) + 1]
-        pairs = (rows.conj()[:, :, None] * rows[:, None]).flatten(1).T @ precision.to(rows.dtype)
-        gram = pairs @ (columns.conj()[:, :, None] * columns[:, None]).flatten(1)
-        gram = gram[row[:, None] * rows.shape[1] + row, column[:, None] * columns.shape[1] + column]
-        snr, directions = torch.linalg.eigh(gram)
-        rows, columns = rows[:, row], columns[:, column]
+        pairs = precision.to(rows.dtype) @ (
+            columns.conj().T[:, :, None] * columns
+        )  # [column, subcarrier, column]
+        snr, directions = torch.linalg.eigh((rows.mH @ (pairs[..., column] * rows[:, row]))[column, row])
         snr = snr.clamp_min(0)[:, None] * spread
         shrink = spread / (1 + snr)
         # A variance is a sum of squares, for which single precision does.
-        basis = rows.cfloat()[:, None] * columns.cfloat() @ directions.cfloat()
-        variance = abs2(basis).double() @ shrink
+        table = rows.new_zeros(rows.shape[1], columns.shape[1], count).index_put_((row, column), directions)
+        basis = rows.cfloat() @ (columns @ table).cfloat().flatten(1)
+        variance = (abs2(basis).view(-1, count) @ shrink.float()).double().view(drive.shape)
+        rows, columns = rows[:, row], columns[:, column]
         left_out = (1 - abs2(rows) @ abs2(columns).T).clamp_min(0)[..., None] * spread
     per_symbol = (rows.mH @ (drive @ modes.conj()).flatten(1)).unflatten(1, drive.shape[1:])
     heard = directions.mH @ (columns.mH[..., None] * per_symbol).sum(1)

@@ -111,8 +111,9 @@ def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[P
 
     winners = competing_factors(q, obs, findings, (left & ~whitened)[:, None] & state.radio)
     wanted, renewed = credible(q, obs, findings), winners.any(1) | (whitened & (count > 0))
-    stuck = left & significant.any(1) & ~wanted.any(1) & ~renewed & (count < state.room.clamp_max(RICH))
-    wanted[:, 0] |= significant[:, 0] & (stuck | state.trying)
+    lasting = (wanted & (findings.nats > keep_level(obs)[:, None])).any(1)
+    stuck = left & significant.any(1) & ~lasting & ~renewed & (count < state.room.clamp_max(RICH))
+    wanted[:, 0] |= significant[:, 0] & (stuck | state.trying | (count == 0))
     wanted = (wanted | significant & (stuck & (leftover < FAINT))[:, None]) & (left & ~winners.any(1))[
         :, None
     ]

@@ -23,6 +23,8 @@ from unfolded_vb.ofdm.tensors import squared_norm
 TOLERANCE = 0.003
 # The share of the error that a layer leaves is taken to lie between these.
 FASTEST_RATE, SLOWEST_RATE = 0.008, 0.75
+# Where paths overlap, or beside another factor, at least this share of the last move is yet to come.
+LEAST_LEFT = 0.5
 # Paths overlap when they inflate a gain's variance by this much.
 OVERLAP = 1.5
 # With a dense term or a radio's factors, after so many layers, it is enough that the fit gains under so many
@@ -95,7 +97,7 @@ def _left_to_go(q: Posterior, obs: Observation) -> Tensor:
     rate = (1 - Information.of(q).along[:, 0]).clamp(FASTEST_RATE, SLOWEST_RATE)
     plain = ~q.factors.enabled(Factor, obs) & (q.caution < CAUTION)
     left, apart = rate / (1 - rate), Need.of(q, obs).inflation.amax(1) < OVERLAP
-    return torch.where(plain, torch.where(apart, left, left.clamp_min(1)), 1.0)
+    return torch.where(plain & apart, left, left.clamp_min(LEAST_LEFT))
 
 
 def _factors(q: Posterior, obs: Observation) -> Tensor:
