@@ -10,7 +10,7 @@ def test_the_noise_of_a_step_is_the_integral_of_white_jerk_and_acceleration():
     step, rates = 0.02, np.diag([1.0, 1.0], 1)
     noise = motion.transition(step)[1][:: len(motion.QUALITIES), :3, :3]
     for mode, found in zip(motion.MOTIONS[:-1], noise, strict=False):
-        density = np.diag([0, mode.acceleration, mode.jerk])
+        density = np.diag([0, mode.shaking, mode.jerk])
         van_loan = expm(step * np.block([[-rates, density], [0 * rates, rates.T]]))
         np.testing.assert_allclose(found, van_loan[3:, 3:].T @ van_loan[:3, 3:], rtol=1e-6)
 

@@ -180,3 +180,11 @@ def test_a_walker_whose_limbs_a_long_frame_resolves_is_one_target():
     tracks = tracker.finish()
     assert tracks.exists.sum(0).tolist() == [5]
     assert (tracks.velocity + 1.7).abs().max() < 0.2
+
+
+def test_a_target_that_keeps_its_paths_length_is_found_by_its_direction(sequence):
+    frames, truth, estimate = sequence(28, 6, num_paths=3, ue_speed=10)
+    assert tracked(frames, estimate, min_speed=0.5).exists.sum(0).tolist() == [28, 28]
+    departure = torch.nn.functional.normalize(truth.position[:, 1:] - frames.ue_position[:, None], dim=2)
+    own = truth.velocity[:, 1:] - (departure * frames.ue_velocity[:, None]).sum(2)
+    assert own.abs().amax(0).min() < 0.5

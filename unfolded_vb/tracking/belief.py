@@ -46,12 +46,12 @@ class Belief:
         whole = self.mixed(self.weight[:, None])
         return whole.mean[0], whole.covariance[0]
 
-    def interval(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean [4] of what is measured, and the std of a Gaussian with the same 95% interval.
+    def interval(self, states: list[int] = MEASURED) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of these `states`, and the std of a Gaussian with the same 95% interval.
 
         The true std would be that of the wildest mode, however unlikely.
         """
-        mean, std = self.mean[:, MEASURED], np.sqrt(self.covariance[:, MEASURED, MEASURED].clip(_TINY))
+        mean, std = self.mean[:, states], np.sqrt(self.covariance[:, states, states].clip(_TINY))
         centre = self.weight @ mean
         offset = abs(mean - centre)
         low, high = np.log(Z95 * std[self.weight > 0].min(0)), np.log((offset + Z95 * std).max(0))

@@ -11,7 +11,7 @@ from unfolded_vb.ofdm.manifold import direction
 from unfolded_vb.sensing.localisation import locate
 
 # Room for a transmitter's reported velocity to be off, as a share of its speed.
-VELOCITY_TOLERANCE = 0.01
+VELOCITY_TOLERANCE = 0.005
 # A path may have bounced once more, off the ground or the transmitter's vehicle, about this many metres away.
 NEAR_BOUNCE = 5.0
 

@@ -15,8 +15,9 @@ MEASURED = [LENGTH, GROWTH, AZIMUTH, ELEVATION]
 
 class Motion(NamedTuple):
     speed: float  # m/s, rms, before it is measured
+    acceleration: float  # m/s², likewise
     jerk: float  # m²/s⁵, the density of white jerk
-    acceleration: float  # m²/s³, likewise
+    shaking: float  # m²/s³, that of white acceleration
     distance: float  # m, which turns these into angles
     prior: float
 
@@ -29,14 +30,14 @@ class Quality(NamedTuple):
 
 
 MOTIONS = (
-    Motion(0.03, 1e-4, 0, 30, 0.25),  # at rest
-    Motion(30, 1e-2, 0, 30, 0.1),  # on a straight line, far away; and then ever nearer, or turning harder
-    Motion(30, 1, 0, 30, 0.2),
-    Motion(30, 1e2, 0, 30, 0.2),
-    Motion(30, 1e4, 0, 30, 0.05),
-    Motion(30, 1, 10, 30, 0.05),  # shaken, as on a rough road
-    Motion(1, 1, 1, 3, 0.1),  # a person in a room
-    Motion(30, 1e4, 1e4, 30, 0.05),  # a sudden change of course
+    Motion(0.03, 0.01, 1e-4, 0, 30, 0.25),  # at rest
+    Motion(30, 3, 3e-2, 0, 30, 0.35),  # on a straight line, far away; and then ever nearer, or turning harder
+    Motion(30, 10, 1, 0, 30, 0.14),
+    Motion(30, 10, 30, 0, 30, 0.03),
+    Motion(30, 30, 3e3, 0, 30, 0.02),
+    Motion(30, 3, 1, 10, 30, 0.06),  # on a rough road
+    Motion(1, 1, 1, 1, 3, 0.1),  # a person in a room
+    Motion(30, 30, 3e3, 1e4, 30, 0.05),  # a sudden change of course
 )
 QUALITIES = (
     Quality(1, 0, True, 0.6),
@@ -44,22 +45,20 @@ QUALITIES = (
     Quality(10, 0, True, 0.1),  # a path that a neighbour or the radio disturbs
     Quality(10, 0.1, False, 0.15),  # several rays in one cell
 )
-# Seconds for which a mode lasts, and in which an acceleration builds up.
-MODE_TIME, ACCELERATION_TIME = 2.0, 1.0
-# Whatever the mode: the rms acceleration at first, and the rms change of speed from one frame to the next.
-MAX_ACCELERATION, MAX_CHANGE = 30.0, 10.0
+# Seconds for which a mode lasts.
+MODE_TIME = 2.0
+# Whatever the mode: the most by which a speed changes from one frame to the next, in m/s rms.
+MAX_CHANGE = 10.0
 
 # Each of these is [mode].
-_speed, _jerk, _acceleration, _distance, _motion_prior = np.repeat(MOTIONS, len(QUALITIES), 0).T
+_speed, _acceleration, _jerk, _shaking, _distance, _motion_prior = np.repeat(MOTIONS, len(QUALITIES), 0).T
 INFLATION, BLUR, COHERENT, _quality_prior = np.tile(QUALITIES, (len(MOTIONS), 1)).T
 PRIOR = _motion_prior * _quality_prior
 
 
 def first_variances() -> np.ndarray:
     """[mode, state], before a path's first measurement. Lengths and angles may be anything."""
-    line = np.stack(
-        [np.zeros_like(_speed), _speed**2, np.minimum(_jerk * ACCELERATION_TIME, MAX_ACCELERATION**2)], 1
-    )
+    line = np.stack([np.zeros_like(_speed), _speed**2, _acceleration**2], 1)
     angle = line / _distance[:, None] ** 2 + [np.pi**2, 0, 0]
     return np.concatenate([line + np.array([1e6, 0, 0]), angle, angle, np.ones_like(line[:, :1])], 1)
 
@@ -72,7 +71,7 @@ def transition(step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     matrix[:PHASE, :PHASE] = np.kron(np.eye(3), block)
     matrix[PHASE, GROWTH:AZIMUTH] = block[LENGTH, GROWTH:]
 
-    line = _jerk[:, None, None] * _integrated(step, 2) + _acceleration[:, None, None] * _integrated(step, 1)
+    line = _jerk[:, None, None] * _integrated(step, 2) + _shaking[:, None, None] * _integrated(step, 1)
     line *= (MAX_CHANGE**2 / line[:, GROWTH, GROWTH].clip(MAX_CHANGE**2))[:, None, None]
     noise = np.zeros((len(PRIOR), SIZE, SIZE))
     for first, scale in ((LENGTH, np.ones(1)), (AZIMUTH, _distance), (ELEVATION, _distance)):

@@ -16,15 +16,16 @@ from unfolded_vb.tracking.motion import GROWTH, LENGTH
 from unfolded_vb.tracking.path import CONFIRMING_HITS, MOST_MISSES, Path
 from unfolded_vb.tracking.sighting import Sighting, centre_frequency
 from unfolded_vb.tracking.smoother import smoothed
+from unfolded_vb.tracking.verdict import moving
 
-# A path moves if it is so many standard deviations from static, in CONFIRMING_HITS frames in a row.
-SURELY = 4.0
 # A target that has rested for so many seconds is part of the static scene, until it moves again.
 REST = 2.0
 # Unless it is found again, a target is listed for only so many frames after it was last seen.
 COASTING = 2
 # An obstructed direct path still has this share of the amplitude.
 DIRECT_SHARE = 0.1
+# A path that stands in for the reference is taken to be static to within this many m/s.
+STILLNESS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,7 @@ class Scene:
             static = ends.static_velocity(pivot.value[None], pivot.variance[None])[:, 0]
             reference = self._reference_velocity(ends)
             own[0][:2] = np.nan, reference[0] - static[0]
-            own[1][1] = static[1] + (static[2] + reference[2]) ** 2 + (self.min_speed / SURELY) ** 2 / 100
+            own[1][1] = static[1] + (static[2] + reference[2]) ** 2 + STILLNESS**2
         pivot.update(*own, sighting.cell)
         if pivot is not self.reference:
             base, doubt, (phase, phase_doubt) = pivot.value[:2], pivot.variance[:2], pivot.expected_phase()
@@ -172,20 +173,12 @@ class Scene:
         return ends.static_velocity(np.r_[self._origin[:2], value][None], np.r_[0, 0, variance][None])[:, 0]
 
     def _judge(self, moment: Moment, cell: np.ndarray) -> None:
-        """Mark the paths that have a velocity of their own."""
         seen = [path for path in self.paths if not path.misses and path is not self.reference]
-        if not seen:
-            return
-        value = np.array([path.value for path in seen])
-        variance = np.array([path.belief.interval()[1] ** 2 + np.r_[0, 0, path.pointing] for path in seen])
         # Nothing arrives before the direct path. What seems to is the radio's own doing.
         strong = [x.value[LENGTH] for x in self.paths if x.confirmed and x.share > DIRECT_SHARE]
         earliest = min(0, *strong, self._origin[LENGTH]) - cell[LENGTH]
-        static, spread, bound = moment.ends.static_velocity(value, variance)
-        own = moment.reference[0] - value[:, GROWTH] - static
-        doubt = SURELY * np.sqrt(variance[:, GROWTH] + spread + moment.reference[1])
         for path, moves in zip(
-            seen, abs(own) > doubt + bound + moment.reference[2] + self.min_speed, strict=True
+            seen, moving(seen, moment.ends, moment.reference, self.min_speed), strict=True
         ):
             path.moving_run = (path.moving_run + 1) * (moves and not path.value[LENGTH] < earliest)
             if path.moving_run >= CONFIRMING_HITS:
