@@ -92,3 +92,12 @@ def test_nothing_is_made_on_the_default_device_in_place_of_the_inputs():
         expected = receiver(frames).channel
         with torch.device("meta"):  # a tensor that lands here cannot be mixed with the CPU's
             assert torch.equal(receiver(frames).channel, expected)
+
+
+def test_angles_and_positions_have_finite_gradients_beside_an_empty_frame():
+    frames = simulate(SMALL, 2)[0]
+    y = frames.y.clone().requires_grad_()
+    estimate = Receiver(layers=1)(frames.with_grid(y * torch.tensor([1, 0])[:, None, None, None]))
+    (estimate.azimuth.nansum() + estimate.elevation.nansum() + estimate.position.nansum()).backward()
+    assert y.grad.isfinite().all()
+    assert y.grad[0].any()

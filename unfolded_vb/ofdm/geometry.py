@@ -10,6 +10,7 @@ where τ includes the timing offset and ν the CFO. Other arrays have their own 
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ from unfolded_vb.ofdm.manifold import Manifold, direction
 
 SPEED_OF_LIGHT = 299_792_458.0
 DELAY, DOPPLER, HORIZONTAL, VERTICAL = range(4)
+# A fine grid of beams has so many to a resolution cell: on up to so many antennas, and on more.
+FINE, MANY_ANTENNAS, LESS_FINE = 8, 64, 4
 
 
 @dataclass(frozen=True)
@@ -103,3 +106,12 @@ class Geometry:
         on_grid = torch.stack([delay, doppler], -1) * delay.new_tensor(self.phase_per_unit[:HORIZONTAL])
         towards = direction(azimuth, elevation).double()
         return torch.cat([on_grid, self.manifold(delay.device).steps(towards).to(on_grid)], -1)
+
+
+@lru_cache(4)
+@torch.inference_mode(False)
+def fine_beams(geometry: Geometry, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Steps [beam, 2] that cover all directions finely, and their `Manifold.beams` in single precision."""
+    array = geometry.manifold(device).centred()
+    steps = array.grid(FINE if geometry.num_antennas <= MANY_ANTENNAS else LESS_FINE)
+    return steps, array.beams(steps).cfloat()

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_vb.ofdm.geometry import HORIZONTAL, Geometry
+from unfolded_vb.ofdm.geometry import HORIZONTAL, Geometry, fine_beams
 from unfolded_vb.ofdm.manifold import Manifold
 from unfolded_vb.ofdm.tensors import phasor, squared_norm, wrap
 from unfolded_vb.sensing.offsets import SIGNIFICANT
@@ -13,8 +13,8 @@ from unfolded_vb.sensing.paths import FittedPaths
 
 # Room for a surveyed position or an array's alignment to be off, as a direction cosine (about 2°).
 POINTING_TOLERANCE = 0.035
-# A lobe with this share of the main one's power is a grating lobe. Lobes are sought this finely.
-GRATING_LOBE, BEAMS_PER_CELL = 0.97, 8
+# A lobe with this share of the main one's power is a grating lobe.
+GRATING_LOBE = 0.97
 
 
 def angles(paths: FittedPaths, array: Manifold, shown: Tensor) -> dict[str, Tensor]:
@@ -61,18 +61,25 @@ def points_elsewhere(
 
 
 @torch.no_grad()
-def angle_aliased(paths: FittedPaths, array: Manifold) -> Tensor:
+def angle_aliased(paths: FittedPaths, geometry: Geometry) -> Tensor:
     """[frame]: whether another real direction, a grating lobe, has the steering vector of a path."""
     steps, shown = paths.frequency[..., None, HORIZONTAL:], paths.variance[..., None, HORIZONTAL:] > 0
-    if array.shape is not None:
+    if (array := geometry.manifold(steps.device)).shape is not None:
         turns = steps.new_tensor([-1, 0, 1])
         shifts = torch.cartesian_prod(turns, turns)
         cosines = (wrap(steps) + 2 * math.pi * shifts) / array.per_cosine * shown
         other = shifts.any(1) & (shown | (shifts == 0)).all(3) & (cosines.square().sum(3) < 1 - 1e-6)
     else:
-        grid = array.grid(BEAMS_PER_CELL)
-        heard = phasor(array.phase(steps[:, :, 0])) @ array.beams(grid).flatten(0, 1).mH
-        power = squared_norm(heard.unflatten(2, (len(grid), -1))) / array.members.sum(1).square().sum()
-        apart = (array.coordinates(steps) - array.coordinates(grid)) @ array.centred().indices
-        other = (power > GRATING_LOBE) & (apart.square().mean(3) > 1) & shown.any(3)
+        grid, beams = fine_beams(geometry, steps.device)
+        own, spread = (
+            phasor(array.phase(steps[:, :, 0])).cfloat(),
+            array.indices.cov(correction=0).nan_to_num(),
+        )
+        lobes = []
+        for vectors, place in zip(own, array.coordinates(steps), strict=True):
+            power = squared_norm((vectors @ beams.flatten(0, 1).mH).unflatten(1, beams.shape[:2]))
+            apart = place - array.coordinates(grid)
+            high = power > GRATING_LOBE * power.amax(1, keepdim=True)
+            lobes.append((high & (((apart @ spread) * apart).sum(2) > 1)).any(1, keepdim=True))
+        other = torch.stack(lobes) & shown.any(3)
     return (other & paths.active[..., None]).flatten(1).any(1)

@@ -13,9 +13,10 @@ def locate(azimuth: Tensor, elevation: Tensor, delay: Tensor, ue: Tensor, bs: Te
     The scatterer lies on the ray u from the array, at the range r = (s² − d²) / (2 (s − u·b)), where b is the
     baseline, d its length and s = d + c·delay. A path with no positive excess delay has no such point: NaN.
     """
-    ray = direction(azimuth, elevation)
-    baseline = (ue - bs)[:, None]
+    # NaN stays out of the arithmetic, where it would reach the other paths' gradients.
+    known = (delay > 0) & azimuth.isfinite() & elevation.isfinite()
+    ray, baseline = direction(azimuth.where(known, 0.0), elevation.where(known, 0.0)), (ue - bs)[:, None]
     distance = baseline.norm(dim=-1)
-    length = distance + SPEED_OF_LIGHT * torch.where(delay > 0, delay, torch.nan)
+    length = distance + torch.where(known, SPEED_OF_LIGHT * delay, 1.0)
     reach = (length.square() - distance.square()) / (2 * (length - (ray * baseline).sum(-1)))
-    return bs[:, None] + reach[..., None] * ray
+    return torch.where(known[..., None], bs[:, None] + reach[..., None] * ray, torch.nan)

@@ -87,7 +87,7 @@ def read_out(
         ici_limited=_leakage_dominates(frames, channel, noise_variance, table["cfo"]),
         interference=check.other_signal,
         data_doubtful=check.doubtful,
-        angle_aliased=angle_aliased(paths, frames.geometry.manifold(received.device)),
+        angle_aliased=angle_aliased(paths, frames.geometry),
         **table,
     )
 

@@ -11,7 +11,7 @@ from unfolded_vb.inference.model.factor import Aperture, Whitening
 from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
 from unfolded_vb.inference.model.posterior import Paths, Posterior
 from unfolded_vb.inference.search.scan import Scan, scan_of
-from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL, fine_beams
 from unfolded_vb.ofdm.steering import Axes
 from unfolded_vb.ofdm.tensors import abs2, blank, phasor, squared_norm, wrap
 
@@ -24,6 +24,8 @@ ZOOM = torch.linspace(-0.75, 0.75, 13, dtype=torch.float64)
 CACHED_VALUES = 2**18
 # A known path leaves a beam at least this share of its energy.
 LEAST_LEFT = 0.1
+# With more antennas than this, few paths lie beside an interferer's null.
+FEW_ANTENNAS = 16
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ def residual_cube(q: Posterior, obs: Observation) -> Cube:
         centre,
         q.factors.aperture,
         scan,
-        q.factors.enabled(Whitening, obs) & (len(scan.fine) > 1),
+        q.factors.enabled(Whitening, obs) & (obs.antennas.shape[1] <= FEW_ANTENNAS),
     )
 
 
@@ -138,7 +140,7 @@ def refine_peaks(
     g, u, b = axes.split(phasor(-axes.phase(frequency)).to(dtype))
     on_array = (g[..., None] * u[:, :, None]).flatten(2) @ values
     lobed = cube.nulled | (array.shape is None)
-    if len(cube.scan.fine) > 1 and lobed.any():
+    if lobed.any() and obs.spanned[:, HORIZONTAL:].any():
         steps = torch.where(
             lobed[:, None, None],
             _best_lobe(cube, frequency, on_array, paths, obs),
@@ -164,20 +166,24 @@ def _best_lobe(cube: Cube, frequency: Tensor, on_array: Tensor, paths: Paths, ob
 
     A null takes some of that energy, and so does a known path at the same delay and Doppler shift.
     """
-    fine, array = cube.scan.fine, cube.axes.array
-    beams = array.beams(fine).to(on_array.dtype)
-    loaded = cube.aperture.load(beams[None].expand(len(on_array), -1, -1, -1))
-    energy = torch.linalg.vecdot(beams, loaded).real.sum(2).clamp_min(1e-12)
-    known = phasor(array.phase(paths.frequency[..., HORIZONTAL:])).to(beams.dtype)
-    own = torch.linalg.vecdot(known, cube.aperture.load(known)).real.clamp_min(1e-12)
-    alike = abs2(known @ loaded.sum(2).mH) / (own[..., None] * energy[:, None])
+    fine, beams = fine_beams(obs.allocation.geometry, frequency.device)
+    known = phasor(cube.axes.array.phase(paths.frequency[..., HORIZONTAL:])).cfloat()
     gap = ((frequency + cube.centre[:, None])[:, :, None] - paths.frequency[:, None])[..., :HORIZONTAL]
     together = (-(wrap(gap).square() * obs.spread[:, None, None, :HORIZONTAL]).sum(3)).exp() * paths.active[
         :, None
     ]
-    left = (1 - (together[..., None] * alike[:, None]).amax(2)).clamp_min(LEAST_LEFT) * energy[:, None]
-    power = squared_norm((on_array @ beams.flatten(0, 1).mH).unflatten(2, beams.shape[:2]))
-    return fine[(power / left).argmax(2)]
+    loaded, whole, best = cube.aperture.load(known), beams.sum(1), []
+    together = together.float() / torch.linalg.vecdot(known, loaded).real.clamp_min(1e-12)[:, None]
+    for frame, weights in enumerate(cube.aperture.weights(obs)):  # one at a time, as the beams may be many
+        energy = weights.sum().real.float()
+        if cube.aperture.coupled:
+            energy = torch.linalg.vecdot(beams, beams @ weights.T.cfloat()).real.sum(1).clamp_min(1e-12)
+        left = (energy - together[frame] @ abs2(loaded[frame] @ whole.mH)).maximum(LEAST_LEFT * energy)
+        power = squared_norm(
+            (on_array[frame].cfloat() @ beams.flatten(0, 1).mH).unflatten(1, beams.shape[:2])
+        )
+        best.append((power / left).argmax(1))
+    return fine[torch.stack(best)]
 
 
 def measure(cube: Cube, frequency: Tensor, obs: Observation) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -10,11 +10,9 @@ from torch import Tensor
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.tensors import phasor, squared_norm
 
-# Beams a resolution cell off a uniform array: in the spectrum, and where a peak's lobe is chosen.
-COARSE, FINE = 1.5, 8.0
+# Beams a resolution cell off a uniform array.
+COARSE = 1.5
 NEIGHBOURS = 9
-# On a uniform array with more antennas than this, few paths lie beside an interferer's null.
-FEW_ANTENNAS = 16
 
 
 @dataclass(frozen=True)
@@ -24,9 +22,6 @@ class Scan:
     matrices: tuple[Tensor, ...]  # applied one after another, they take the antennas to [group, beam]
     neighbours: Tensor  # [beam, any]: itself, and those around it
     freedom: float  # the independent values in all beams and groups together
-    fine: (
-        Tensor  # [any, 2]: where a sidelobe may beat a main lobe that is off the beams, these choose the lobe
-    )
 
 
 @lru_cache(16)
@@ -41,17 +36,10 @@ def scan_of(geometry: Geometry, device: torch.device) -> Scan:
             min(NEIGHBOURS, len(steps)), largest=False
         )
         freedom = squared_norm(matrix.flatten()).square() / squared_norm((matrix.mH @ matrix).flatten())
-        return Scan(steps, array.cell / COARSE, (matrix,), nearest.indices, float(freedom), array.grid(FINE))
+        return Scan(steps, array.cell / COARSE, (matrix,), nearest.indices, float(freedom))
     counts = [torch.arange(size, device=device) for size in array.shape]
     across, up = (2 * math.pi * torch.fft.fftfreq(len(n), dtype=torch.float64, device=device) for n in counts)
     matrices = tuple(phasor(-grid[:, None] * n) for grid, n in zip((across, up), counts, strict=True))
     column, row = ((n[:, None] + n[:3] - len(n[:3]) // 2) % len(n) for n in counts)
     neighbours = (row[:, None, :, None] * len(column) + column[:, None]).flatten(2).flatten(0, 1)
-    return Scan(
-        torch.cartesian_prod(up, across).flip(1),
-        array.cell,
-        matrices,
-        neighbours,
-        len(neighbours),
-        array.grid(FINE) if len(array.group) <= FEW_ANTENNAS else array.cell[None, :0],
-    )
+    return Scan(torch.cartesian_prod(up, across).flip(1), array.cell, matrices, neighbours, len(neighbours))
