@@ -67,32 +67,36 @@ def first_decoded(link: TwoUsers, slot: Slots, detect: Detector, not_before: lis
     return found
 
 
-def error_rates(steps: np.ndarray) -> np.ndarray:
-    return (steps.reshape(-1, 1) > np.arange(STEPS)).mean(0)
+def error_rates(steps: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    return (steps.reshape(-1, 1) > np.arange(len(grid))).mean(0)
 
 
-def crossing(steps: np.ndarray) -> float:
-    """The Eb/N0 at the TARGET, interpolated; NaN outside the GRID."""
-    rates = error_rates(steps)
+def crossing(steps: np.ndarray, grid: np.ndarray) -> float:
+    """The Eb/N0 at the TARGET, interpolated; NaN outside the `grid`."""
+    rates = error_rates(steps, grid)
     index = int((rates > TARGET).sum())
-    if not 0 < index < STEPS:
+    if not 0 < index < len(grid):
         return math.nan
-    return GRID[index] - STEP_DB * (TARGET - rates[index]) / (rates[index - 1] - rates[index])
+    return float(np.interp(TARGET, rates[[index, index - 1]], grid[[index, index - 1]]))
 
 
-def print_table(steps: dict[str, np.ndarray]) -> None:
-    """With standard errors from resampling the slots."""
-    slots = len(steps[PERFECT])
+def print_table(steps: dict[str, np.ndarray], grid: np.ndarray) -> None:
+    """With standard errors from resampling the slots.
+
+    The crossing rests on a few blocks. The last column is surer: the mean of what each block needs more than
+    with perfect CSI, over those that it loses at the start of the `grid` and all decode by its end.
+    """
+    slots, latest = len(steps[PERFECT]), np.max(list(steps.values()), 0)
     draws = np.random.default_rng(0).integers(slots, size=(1000, slots))
-    resampled = {name: np.array([crossing(x[draw]) for draw in draws]) for name, x in steps.items()}
-    hard = (steps[PERFECT] > 0) & (np.max(list(steps.values()), 0) < STEPS)
-    header(f"{slots} slots", "Eb/N0 at 10%", "behind perfect CSI", f"mean over the {hard.sum()} hard blocks")
+    resampled = {name: np.array([crossing(x[draw], grid) for draw in draws]) for name, x in steps.items()}
+    hard = (steps[PERFECT] > 0) & (latest < len(grid))
+    header(f"{slots} slots", "Eb/N0 at 10%", "behind perfect CSI", f"mean of {hard.sum()} hard blocks")
     for name, x in steps.items():
-        gap, shifts = resampled[name] - resampled[PERFECT], STEP_DB * (x - steps[PERFECT])[hard]
+        gap, shifts = resampled[name] - resampled[PERFECT], (grid[1] - grid[0]) * (x - steps[PERFECT])[hard]
         row(
             name,
-            f"{crossing(x):.2f} ± {np.nanstd(resampled[name]):.2f}",
-            f"{crossing(x) - crossing(steps[PERFECT]):.2f} ± {np.nanstd(gap):.2f}",
+            f"{crossing(x, grid):.2f} ± {np.nanstd(resampled[name]):.2f}",
+            f"{crossing(x, grid) - crossing(steps[PERFECT], grid):.2f} ± {np.nanstd(gap):.2f}",
             f"{shifts.mean():.2f} ± {shifts.std() / len(shifts) ** 0.5:.2f}",
         )
 
@@ -101,7 +105,7 @@ def plot(steps: dict[str, np.ndarray], path: str) -> None:
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     axes = figure.subplots()
     for name, x in steps.items():
-        rates = error_rates(x)
+        rates = error_rates(x, GRID)
         axes.plot(GRID[rates > 0], rates[rates > 0], "o-", color=COLOURS[name], markersize=4, label=name)
     for name, (ebno_db, colour) in PUBLISHED.items():
         axes.plot(ebno_db, TARGET, "D", color=colour, fillstyle="none", label=f"published: {name}")
@@ -141,7 +145,7 @@ def main(argv: list[str] | None = None) -> None:
             if args.journal:
                 args.journal.write_text(json.dumps(journal))
     steps = {name: np.array([found[name] for found in results]) for name in detectors}
-    print_table(steps)
+    print_table(steps, GRID)
     if args.plot:
         plot(steps, args.plot)
 

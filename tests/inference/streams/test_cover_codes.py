@@ -55,6 +55,7 @@ def test_despreading_cancels_a_channel_that_turns_within_a_block():
     assert leaks[1] < leaks[0] / 5
 
 
-def test_two_streams_with_the_same_pilots_are_refused():
+@pytest.mark.parametrize("code", [2j, ROW < 24], ids=["everywhere", "within the other's band"])
+def test_two_streams_with_the_same_pilots_are_refused(code):
     with pytest.raises(InputError, match="streams 0 and 1 have the same pilots"):
-        check_distinct(coded(2j, COMB))
+        check_distinct(coded(code, COMB))

@@ -26,12 +26,13 @@ PASSES = 6
 
 
 def check_distinct(pilots: Tensor) -> None:
-    """Refuse `pilots` [frame, stream, subcarrier, symbol] if two streams have the same ones."""
+    """Refuse `pilots` [frame, stream, subcarrier, symbol] if most of one stream's are also another's."""
     rows = pilots.detach().flatten(2).to(torch.complex128)
-    products = abs2(rows @ rows.mH)
+    products, shared = abs2(rows @ rows.mH), abs2(rows) @ (rows != 0).double().mT
+    share = shared / shared.diagonal(dim1=1, dim2=2)[..., None].clamp_min(1e-300)
+    same = (products > SAME * shared * shared.mT) & (share.maximum(share.mT) > MOST)
     for first, second in combinations(range(pilots.shape[1]), 2):
-        own = (products[:, first, first] * products[:, second, second]).sqrt()
-        if (products[:, first, second] > SAME * own).any():
+        if same[:, first, second].any():
             raise InputError(
                 f"pilots: streams {first} and {second} have the same pilots, so nothing tells their channels "
                 "apart. Expected other elements, another cover code or another sequence for each stream"
