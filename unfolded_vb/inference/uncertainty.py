@@ -28,7 +28,7 @@ def channel_error(q: Posterior, obs: Observation) -> Tensor:
 
     They are a common gain, delay and Doppler shift, or one in M of all parameters if that is more.
     """
-    information = Information.of(q)
+    information = q.remembered(Information.of)
     common, total = 1 + obs.spanned[:, [DELAY, DOPPLER]].sum(1) / 2, expectations.freedom(q, obs)
     along = torch.maximum(common, total / obs.num_antennas)
     excess = along / total.clamp_min(1) * (information.across / information.along - 1)[:, 0]
@@ -80,7 +80,7 @@ def _widened(covariance: Tensor, q: Posterior, obs: Observation) -> Tensor:
     Uncertain symbols cost every parameter a share of its information. They also mimic a change of all delays
     or all Doppler shifts together, which widens the offsets and cancels between paths.
     """
-    information = Information.of(q)
+    information = q.remembered(Information.of)
     scale = ((1 + clutter(q, obs)) / information.across).sqrt()
     energy = q.noise_precision * (q.weight * q.response.energy).sum((1, 2))
     common = (1 / information.along - 1 / information.across) / (2 * energy[:, None] * obs.spread).clamp_min(

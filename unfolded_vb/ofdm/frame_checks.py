@@ -137,9 +137,10 @@ def finite_where_used(grid: Tensor, used: Tensor) -> Tensor:
 def checked_vectors(key: str, value: Any, grid: Tensor, streams: int | None = None) -> Tensor:
     """Positions or velocities, [frame, stream?, 3]. With streams, two axes are [stream, 3] if that fits."""
     vectors, frames = as_tensor(key, value), len(grid)
-    allowed = {(frames, 3): (frames, 1, 3)}
+    allowed: dict[tuple[int, ...], tuple[int, ...]] = {(frames, 3): (frames, 1, 3)}
     if streams:
-        allowed |= {(streams, 3): (1, streams, 3)} | {(n, streams, 3): (n, streams, 3) for n in (1, frames)}
+        allowed[streams, 3] = allowed[1, streams, 3] = (1, streams, 3)
+        allowed[frames, streams, 3] = (frames, streams, 3)
     shape = (1, 1, 3) if vectors.numel() == 3 else allowed.get(tuple(vectors.shape))
     if shape is None or vectors.is_complex():
         wanted = " or ".join(str(list(x)) for x in allowed)

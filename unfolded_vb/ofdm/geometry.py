@@ -114,4 +114,4 @@ def fine_beams(geometry: Geometry, device: torch.device) -> tuple[Tensor, Tensor
     """Steps [beam, 2] that cover all directions finely, and their `Manifold.beams` in single precision."""
     array = geometry.manifold(device).centred()
     steps = array.grid(FINE if geometry.num_antennas <= MANY_ANTENNAS else LESS_FINE)
-    return steps, array.beams(steps).cfloat()
+    return steps, array.beams(steps).to(torch.complex64)

@@ -1,13 +1,14 @@
 """Small tensor helpers, and a base class for dataclasses whose tensors share a frame axis."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
-from functools import cache, reduce
-from typing import Any, Self
+from functools import reduce
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+
+Value = TypeVar("Value")
 
 
 def abs2(z: Tensor) -> Tensor:
@@ -70,10 +71,19 @@ def pad_to(x: Tensor, size: int, value: float = 0.0, axis: int = 1) -> Tensor:
 class Batched:
     """Base of frozen dataclasses in which every tensor field starts with the frame axis."""
 
+    __match_args__: ClassVar[tuple[str, ...]]  # a dataclass's fields
+
+    def remembered(self, function: Callable[..., Value], *others: Any) -> Value:
+        """`function` of this and of `others` that go with it, which is worked out only once."""
+        memory = vars(self).setdefault("memory", {})
+        if function not in memory:
+            memory[function] = function(self, *others)
+        return cast(Value, memory[function])
+
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each tensor, and to the same field of `others`, through nested fields."""
         values = {}
-        for name in _field_names(type(self)):
+        for name in self.__match_args__:
             value = getattr(self, name)
             if isinstance(value, Tensor):
                 value = function(value, *[getattr(other, name) for other in others])
@@ -100,8 +110,3 @@ class Batched:
     def where(self, keep: Tensor, other: Self) -> Self:
         """These values in the frames where `keep` [frame] holds, and those of `other` elsewhere."""
         return self.map(lambda a, b: torch.where(keep.view(-1, *[1] * (a.ndim - 1)), a, b), other)
-
-
-@cache
-def _field_names(kind: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in fields(kind))

@@ -32,8 +32,8 @@ def angles(paths: FittedPaths, array: Manifold, shown: Tensor) -> dict[str, Tens
     chain = torch.stack([sideways, upwards], -2) @ slope.mT
     std = ((chain @ covariance) * chain).sum(-1).clamp(0, math.pi**2).sqrt()
     values, named = torch.stack([y.atan2(x), z.atan2(level.sqrt())], -1), array.names_angles(shown)
-    values, std = (torch.where(named, x, torch.nan).unbind(-1) for x in (values, std))
-    return {"azimuth": values[0], "azimuth_std": std[0], "elevation": values[1], "elevation_std": std[1]}
+    columns = [column for x in (values, std) for column in torch.where(named, x, torch.nan).unbind(-1)]
+    return dict(zip(("azimuth", "elevation", "azimuth_std", "elevation_std"), columns, strict=True))
 
 
 def gain_at_origin(paths: FittedPaths, geometry: Geometry, array: Manifold) -> Tensor:
@@ -72,7 +72,7 @@ def angle_aliased(paths: FittedPaths, geometry: Geometry) -> Tensor:
     else:
         grid, beams = fine_beams(geometry, steps.device)
         own, spread = (
-            phasor(array.phase(steps[:, :, 0])).cfloat(),
+            phasor(array.phase(steps[:, :, 0])).to(torch.complex64),
             array.indices.cov(correction=0).nan_to_num(),
         )
         lobes = []

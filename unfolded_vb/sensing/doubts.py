@@ -142,7 +142,15 @@ class _Sample:
         power, strength, across = (
             x.double() * unit.double().square() for x in (squared_norm(y), strength, across)
         )
-        return cls(present & (energy > 0), matched.cdouble(), energy.double(), sent, power, strength, across)
+        return cls(
+            present & (energy > 0),
+            matched.to(torch.complex128),
+            energy.double(),
+            sent,
+            power,
+            strength,
+            across,
+        )
 
     @property
     def count(self) -> Tensor:

@@ -84,7 +84,7 @@ def _is_sparse(q: Posterior, obs: Observation) -> Tensor:
     """[frame]: a few strong paths explain it, and the pilots leave no Doppler shift or hop to be guessed."""
     allocation = obs.allocation
     gap = next(gap for most, gap in GAPS.items() if obs.antennas.shape[1] <= most)
-    weakest = torch.where(q.paths.active, Need.of(q, obs).snr, torch.inf).amin(1)
+    weakest = torch.where(q.paths.active, q.remembered(Need.of, obs).snr, torch.inf).amin(1)
     strong = q.paths.active.any(1) & (weakest > gap * keep_level(obs))
     pinned = allocation.constellation is None or (
         allocation.pilot_mask.any(0).sum() > 1 and len(hops(obs)) == 1

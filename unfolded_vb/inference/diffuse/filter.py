@@ -52,7 +52,7 @@ def filtered(roots: Sequence[Tensor], power: Tensor, precision: Tensor, drive: T
         shrink = spread / (1 + snr)
         # A variance is a sum of squares, for which single precision does.
         table = rows.new_zeros(rows.shape[1], columns.shape[1], count).index_put_((row, column), directions)
-        basis = rows.cfloat() @ (columns @ table).cfloat().flatten(1)
+        basis = rows.to(torch.complex64) @ (columns @ table).to(torch.complex64).flatten(1)
         variance = (abs2(basis).view(-1, count) @ shrink.float()).double().view(drive.shape)
         rows, columns = rows[:, row], columns[:, column]
         left_out = (1 - abs2(rows) @ abs2(columns).T).clamp_min(0)[..., None] * spread

@@ -1,13 +1,14 @@
 """Frames as the updates see them: at unit power, with their indices, and behind a few products."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, TypeVar, cast
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.model.conditioning import conditioned
 from unfolded_vb.inference.model.learnt import ANALYTIC, LearntPriors
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames
@@ -18,13 +19,6 @@ from unfolded_vb.ofdm.tensors import Batched, abs2, blank, squared_norm
 
 # Delays are sought from this share of the unambiguous range before the strongest path, to the rest after it.
 EARLY_SHARE = 0.25
-# Beyond this magnitude, or below its inverse, sums of squares leave the range of float32.
-SAFE_MAGNITUDE = 1e10
-# An antenna is dead below the first share of the median antenna's power, or below the second if its
-# squared correlation with the others is at most so many times that of noise, and this share of their own.
-SILENT_SHARE, WEAK_SHARE, CHANCE_CORRELATION, STRAY_CORRELATION = 1e-3, 0.6, 8.0, 0.04
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -82,7 +76,7 @@ class Observation(Batched):
             (int(rows[0]), int(rows[-1])),
             priors,
         )
-        grids, divisors, antennas = zip(*map(_conditioned, frames.y), strict=True)
+        grids, divisors, antennas = zip(*map(conditioned, frames.y), strict=True)
         live = torch.stack(antennas)
         power = torch.stack([squared_norm(grid) for grid in grids])
         sent = (abs2(frames.pilots) + data_mask).sum((1, 2)).double() * live.sum(1)
@@ -141,13 +135,6 @@ class Observation(Batched):
     def cell(self) -> Tensor:
         """[frame, 4]: the resolution along each axis, as a phase step."""
         return 2 * torch.pi / (12 * self.spread + 1).sqrt()
-
-    def remembered(self, function: Callable[["Observation"], Value]) -> Value:
-        """`function` of this observation, which is worked out only once."""
-        memory = vars(self).setdefault("memory", {})
-        if function not in memory:
-            memory[function] = function(self)
-        return cast(Value, memory[function])
 
     def beamform(self, beams: Tensor) -> Tensor:
         """bᴴy [frame, beam, subcarrier, symbol] for `beams` [frame, beam, antenna]."""
@@ -240,36 +227,3 @@ def _sampling(allocation: Allocation, antennas: Tensor) -> tuple[Tensor, Tensor]
     share = used / used.sum().clamp_min(1)
     grid = [share.sum(1) @ axes.subcarrier.square(), share.sum(0) @ axes.time.square()]
     return spanned, torch.stack([*grid, *axes.array.spread]) * spanned
-
-
-def _conditioned(grid: Tensor) -> tuple[Tensor, float, Tensor]:
-    """One frame within a safe range and with its dead antennas cleared; its divisor; its live antennas."""
-    low, high = torch.view_as_real(grid.detach()).aminmax()
-    peak, divisor = max(-float(low), float(high)), 1.0
-    if peak > 0 and not 1 / SAFE_MAGNITUDE < peak < SAFE_MAGNITUDE:
-        grid, divisor = torch.view_as_complex(torch.view_as_real(grid).double() / peak).to(grid.dtype), peak
-    parts = torch.view_as_real(grid.detach()).flatten(0, 1).flatten(1)
-    power = parts.square().sum(0).view(-1, 2).sum(1).double()
-    if not power.any():
-        return grid, divisor, torch.ones_like(power)
-    dead = _dead(grid.detach().flatten(0, 1), power)
-    if (dead & (power > 0)).any():
-        grid = grid * ~dead
-    return grid, divisor, (~dead).double()
-
-
-def _dead(samples: Tensor, power: Tensor) -> Tensor:
-    """[antenna]: silent, or weak and hearing nothing of what the others share. A weak live one has a gain."""
-    heard = power[power > 0]
-    dead = power < SILENT_SHARE * heard.median()
-    weak = ~dead & (power < WEAK_SHARE * -(-heard).median())
-    strong = ~dead & ~weak
-    if weak.any() and strong.sum() > 1:
-        samples = samples * power.clamp_min(1e-30).rsqrt().to(samples.real.dtype)
-        shared, chance = abs2(samples.mH @ samples[:, strong]).sum(1), 1 / samples.any(1).sum()
-        among_strong = (shared[strong].mean() - 1) / (strong.sum() - 1)
-        alone = shared / strong.sum() < torch.minimum(
-            CHANCE_CORRELATION * chance, STRAY_CORRELATION * among_strong
-        )
-        dead |= weak & alone
-    return dead

@@ -167,7 +167,7 @@ def _best_lobe(cube: Cube, frequency: Tensor, on_array: Tensor, paths: Paths, ob
     A null takes some of that energy, and so does a known path at the same delay and Doppler shift.
     """
     fine, beams = fine_beams(obs.allocation.geometry, frequency.device)
-    known = phasor(cube.axes.array.phase(paths.frequency[..., HORIZONTAL:])).cfloat()
+    known = phasor(cube.axes.array.phase(paths.frequency[..., HORIZONTAL:])).to(torch.complex64)
     gap = ((frequency + cube.centre[:, None])[:, :, None] - paths.frequency[:, None])[..., :HORIZONTAL]
     together = (-(wrap(gap).square() * obs.spread[:, None, None, :HORIZONTAL]).sum(3)).exp() * paths.active[
         :, None
@@ -177,10 +177,12 @@ def _best_lobe(cube: Cube, frequency: Tensor, on_array: Tensor, paths: Paths, ob
     for frame, weights in enumerate(cube.aperture.weights(obs)):  # one at a time, as the beams may be many
         energy = weights.sum().real.float()
         if cube.aperture.coupled:
-            energy = torch.linalg.vecdot(beams, beams @ weights.T.cfloat()).real.sum(1).clamp_min(1e-12)
+            energy = (
+                torch.linalg.vecdot(beams, beams @ weights.T.to(torch.complex64)).real.sum(1).clamp_min(1e-12)
+            )
         left = (energy - together[frame] @ abs2(loaded[frame] @ whole.mH)).maximum(LEAST_LEFT * energy)
         power = squared_norm(
-            (on_array[frame].cfloat() @ beams.flatten(0, 1).mH).unflatten(1, beams.shape[:2])
+            (on_array[frame].to(torch.complex64) @ beams.flatten(0, 1).mH).unflatten(1, beams.shape[:2])
         )
         best.append((power / left).argmax(1))
     return fine[torch.stack(best)]

@@ -144,7 +144,7 @@ def merged(q: Posterior, obs: Observation, tries: int = MAX_MERGES) -> Posterior
 
     Three paths can fit two close ones almost exactly, and Newton steps hardly move along that valley.
     """
-    need = Need.of(q, obs)
+    need = q.remembered(Need.of, obs)
     close = q.paths.active & (need.inflation > CLOSE)
     if not tries or not close.any():
         return q

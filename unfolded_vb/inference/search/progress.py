@@ -96,7 +96,7 @@ def _left_to_go(q: Posterior, obs: Observation) -> Tensor:
     """
     rate = (1 - Information.of(q).along[:, 0]).clamp(FASTEST_RATE, SLOWEST_RATE)
     plain = ~q.factors.enabled(Factor, obs) & (q.caution < CAUTION)
-    left, apart = rate / (1 - rate), Need.of(q, obs).inflation.amax(1) < OVERLAP
+    left, apart = rate / (1 - rate), q.remembered(Need.of, obs).inflation.amax(1) < OVERLAP
     return torch.where(plain & apart, left, left.clamp_min(LEAST_LEFT))
 
 

@@ -36,7 +36,7 @@ def add_paths(
 
 def prune(q: Posterior, obs: Observation) -> Posterior:
     """Drop the paths that the others make needless."""
-    need = Need.of(q, obs)
+    need = q.remembered(Need.of, obs)
     doomed = q.paths.active & ((need.snr < keep_level(obs)[:, None]) | (need.inflation > MAX_INFLATION))
     if not doomed.any():
         return q

@@ -32,9 +32,8 @@ def scan_of(geometry: Geometry, device: torch.device) -> Scan:
     if array.shape is None:
         steps = array.grid(COARSE)
         matrix = array.beams(steps).transpose(0, 1).flatten(0, 1).conj().resolve_conj()
-        nearest = torch.cdist(*[array.direction(steps)[0]] * 2).topk(
-            min(NEIGHBOURS, len(steps)), largest=False
-        )
+        towards = array.direction(steps)[0]
+        nearest = torch.cdist(towards, towards).topk(min(NEIGHBOURS, len(steps)), largest=False)
         freedom = squared_norm(matrix.flatten()).square() / squared_norm((matrix.mH @ matrix).flatten())
         return Scan(steps, array.cell / COARSE, (matrix,), nearest.indices, float(freedom))
     counts = [torch.arange(size, device=device) for size in array.shape]
