@@ -1,5 +1,6 @@
 """Run jobs in this process, or on a Dask cluster."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -31,6 +32,7 @@ def job_runner(scheduler: str | None, workers: int | None = None) -> Iterator[Ru
         if scheduler == "local":
             cluster = distributed.LocalCluster(
                 n_workers=workers,
+                silence_logs=logging.ERROR,  # it warns of workers that are merely slow to exit
                 threads_per_worker=1,
                 host=_LOOPBACK,
                 dashboard_address=f"{_LOOPBACK}:0",
