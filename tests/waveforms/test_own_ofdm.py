@@ -87,3 +87,11 @@ def test_a_file_that_the_waveform_names_is_never_overwritten(capsys):
     Path("own.yaml").write_text(DESIGN + "preamble: known.npz")
     assert main(["infer", "a.cf32", "--waveform", "own.yaml", "--out", "known.npz"]) == 2
     assert "is an input" in capsys.readouterr().err
+
+
+def test_sparse_pilot_symbols_do_not_alias_the_cfo():
+    Path("own.yaml").write_text(DESIGN + "preamble_symbols: 1\npilot_symbols: [3]")
+    flags = ["--frames", "6", "--snr", "25", "--set", "cfo=7e4", "--set", "num_paths=1"]
+    assert main(["simulate", "--waveform", "own.yaml", *flags, "--out", "a.cf32"]) == 0
+    (batch,) = uvb.open_recording("a.cf32", waveform="own.yaml")
+    np.testing.assert_allclose(batch.facts["removed_cfo"], 7e4, atol=500)

@@ -110,11 +110,13 @@ def _archived(recording: Recording) -> list[tuple[dict[str, Any], Span]]:
     names = sorted(name for name in members if name.endswith(META))
     if collection := next((name for name in members if name.endswith(COLLECTION)), None):
         names = [stream + META for stream in _streams(parsed(collection))]
-    elif len(names) != 1:
-        found = (
-            f"{len(names)}, and no collection that makes them antennas" if names else "none; is it cut short?"
+    elif not names:
+        raise InputError(
+            f"expected an archive with a {META} file, got none. If it is cut short, unpack its samples and "
+            "read them with --format ci16 or cf32"
         )
-        raise InputError(f"expected an archive with one {META} file, got {found}")
+    elif len(names) > 1:
+        raise InputError(f"expected one recording, or a collection that makes its {len(names)} antennas")
     return [(metadata := parsed(name), members[_dataset_name(name, metadata)]) for name in names]
 
 

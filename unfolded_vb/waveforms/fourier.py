@@ -97,7 +97,8 @@ def residual_cfo(y: np.ndarray, pilots: np.ndarray, windows: np.ndarray, reach: 
     if not repeated.any():
         return 0.0
     seen = y * (pilots.conj() / np.linalg.norm(pilots, axis=1, keepdims=True))[..., None]
-    shifts = _trials(reach, 1 / times[-1])
+    unambiguous = 1 / (2 * np.diff(times[pilots.any(0)]).min())
+    shifts = _trials(min(reach, unambiguous), 1 / times[-1])
     power = [(abs(np.exp(-2j * np.pi * shift * times) @ seen) ** 2).sum() for shift in shifts]
     return _peak(shifts, np.array(power))
 

@@ -125,3 +125,10 @@ def test_every_measured_packet_with_the_short_guard_interval_decodes(measured_da
     estimate = batches[1].receive(uvb.Receiver()).estimate
     assert estimate.crc_ok.all()
     assert not estimate.moving.any()
+
+
+def test_an_802_11ac_header_is_not_taken_for_6_mbps(radio):
+    samples = radio.packet(radio.mpdu(80), 6)
+    samples[480:560] *= 1j  # VHT-SIG-A turns its second symbol
+    with pytest.raises(uvb.InputError, match=r"1 with 802\.11ac or later"):
+        opened(radio.on_air([samples]))
