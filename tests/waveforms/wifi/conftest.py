@@ -132,4 +132,6 @@ def on_air(packets, snr_db=35, cfo=0.0, taps=((1,),), gap=200, seed=0):
 
 @pytest.fixture(scope="session")
 def radio():
-    return type("Radio", (), {x.__name__: staticmethod(x) for x in (packet, mpdu, aggregated, on_air, coded)})
+    return type(
+        "Radio", (), {x.__name__: staticmethod(x) for x in (packet, mpdu, aggregated, on_air, coded, symbols)}
+    )

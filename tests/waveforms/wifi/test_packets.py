@@ -129,6 +129,6 @@ def test_every_measured_packet_with_the_short_guard_interval_decodes(measured_da
 
 def test_an_802_11ac_header_is_not_taken_for_6_mbps(radio):
     samples = radio.packet(radio.mpdu(80), 6)
-    samples[480:560] *= 1j  # VHT-SIG-A turns its second symbol
+    samples[480:560] = radio.symbols([1, 0] * 12, 1, "11", 2, turn=1j)  # as VHT-SIG-A turns its second
     with pytest.raises(uvb.InputError, match=r"1 with 802\.11ac or later"):
         opened(radio.on_air([samples]))
