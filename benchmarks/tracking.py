@@ -10,6 +10,7 @@ the cutoff. "Held" is the share of true values inside the 95% intervals. GOSPA i
 import argparse
 import time
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,7 +46,7 @@ def errors(tracks: Tracks, truth: Truth) -> dict[str, Tensor]:
     return values | held | {"gospa": score.distance, "targets": torch.tensor([len(tracks.track)])}
 
 
-def measure(scenario: Scenario, seeds: range, **options: float) -> dict[str, Tensor]:
+def measure(scenario: Scenario, seeds: range, **options: Any) -> dict[str, Tensor]:
     parts = []
     for seed in seeds:
         frames, truth = simulate(scenario, FRAMES, seed)
@@ -53,7 +54,7 @@ def measure(scenario: Scenario, seeds: range, **options: float) -> dict[str, Ten
     return {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
 
 
-def accuracy(names: list[str], seeds: range, **options: float) -> None:
+def accuracy(names: list[str], seeds: range, **options: Any) -> None:
     header(
         "sequence",
         "exactly two tracks",

@@ -188,3 +188,16 @@ def test_a_target_that_keeps_its_paths_length_is_found_by_its_direction(sequence
     departure = torch.nn.functional.normalize(truth.position[:, 1:] - frames.ue_position[:, None], dim=2)
     own = truth.velocity[:, 1:] - (departure * frames.ue_velocity[:, None]).sum(2)
     assert own.abs().amax(0).min() < 0.5
+
+
+def test_another_scene_after_a_pause_gets_new_tracks_and_a_warning(sequence):
+    (first, truth, estimate), (second, _, other) = sequence(8, 1), sequence(8, 2)
+    second.frame_times, tracker = second.frame_times + 100, uvb.Tracker()
+    tracker.update(first, estimate)
+    tracker.update(second, replace(other, azimuth=other.azimuth + 3))
+    tracks = tracker.finish()
+    assert tracks.exists.int().tolist() == [[1, 1, 0, 0]] * 8 + [[0, 0, 1, 1]] * 8
+    assert (
+        tracks.delay[:8, :2].sort().values - truth.delay[:, truth.moving[0]].sort().values
+    ).abs().max() < 3e-11
+    assert "learnt anew" in tracker.warnings()[0]

@@ -53,16 +53,17 @@ class Scene:
         self._ended: list[tuple[Path, int]] = []  # lost targets, and how many `moments` they lived to see
         self._frequency: float | None = None
         self._origin = np.zeros(4)  # the reference path's length after the direct path, if it is another
-        self._unmatched = 0
+        self._unmatched, self._matched = (
+            0,
+            0.0,
+        )  # frames in a row without a pivot, and the time of the last one
 
     def add(self, frame: Frames, estimate: Estimate, time: float) -> None:
         """Take in one frame of one of the transmitter's streams."""
         if self._frequency is None and estimate.num_paths:
             self._frequency = centre_frequency(frame)
-        sighting, ends = (
-            with_bodies_joined(Sighting.of(frame, estimate, self._frequency or 0.0)),
-            Ends.of(frame),
-        )
+        sighting = with_bodies_joined(Sighting.of(frame, estimate, self._frequency or 0.0))
+        ends = Ends.of(frame)
         if frame.ue_velocity is None and np.linalg.norm(ends.ue_position - self._place) > 0:
             self.doubts.add("unstated")
         if ends.speed and len(sighting) and np.isnan(ends.ue_position.sum() + sighting.value[0, 2:].sum()):
@@ -72,12 +73,15 @@ class Scene:
         self.clock = max(time + sighting.middle, before)
         for path in self.paths:
             path.predict(self.clock - before)
-        if len(sighting) and (pivot := self._pivot(sighting)):
+        if len(sighting) and (pivot := self._pivot(sighting, time)):
+            self._matched = time
             self._measure(sighting, *pivot, ends)
         moment = Moment(time, ends, frame.geometry.wavelength, self._reference_velocity(ends))
         self.moments.append(moment)
         self._judge(moment, sighting.cell)
-        self._end([path for path in self.paths if path.lost and path is not self.reference])
+        self._end(
+            [path for path in self.paths if path.lost and path is not self.reference], len(self.moments)
+        )
 
     def release(self, count: int) -> Iterator[tuple[Path, dict[int, dict[str, np.ndarray]]]]:
         """The targets of the oldest `count` frames, each with its rows by frame. Those frames are let go."""
@@ -86,10 +90,8 @@ class Scene:
             if path.moved + REST < self.moments[0].time:
                 continue
             beliefs, seen = smoothed(path.steps[-end:]), end - path.misses
-            last = (
-                end if end == total and not path.lost and (path.hidden or path.misses <= COASTING) else seen
-            )
-            frames = range(end - len(beliefs), min(last, count))
+            coasting = end == total and not path.lost and (path.hidden or path.misses <= COASTING)
+            frames = range(end - len(beliefs), min(end if coasting else seen, count))
             rows = {
                 frame: _row(path, belief, self.moments[frame])
                 for frame, belief in zip(frames, beliefs, strict=False)
@@ -102,7 +104,7 @@ class Scene:
         for path in self.paths:
             del path.steps[: -max(len(self.moments), 1)]
 
-    def _pivot(self, sighting: Sighting) -> tuple[Path, int] | None:
+    def _pivot(self, sighting: Sighting, time: float) -> tuple[Path, int] | None:
         """A known path that the frame shows, and its index there. If there is none for long, start anew."""
         if self.reference is not None:
             static = [x for x in self.paths if x.confirmed and x.moved == -np.inf and x is not self.reference]
@@ -111,11 +113,14 @@ class Scene:
             trusted = [self.reference, *sorted(static, key=lambda path: -path.share)]
             pivot = find_pivot(sighting, self.paths, trusted)
             self._unmatched = 0 if pivot else self._unmatched + 1
-            if self._unmatched <= min(self.reference.hits - 1, MOST_MISSES):
+            patient = (
+                self._unmatched <= min(self.reference.hits - 1, MOST_MISSES) and time < self._matched + REST
+            )
+            if pivot or patient:
                 return pivot
             if self.reference.confirmed:
                 self.doubts.add("restarted")
-        self._end(self.paths)
+        self._end(self.paths, len(self.moments) + 1)
         self._origin[0], self._unmatched = np.nan_to_num(sighting.value[sighting.still, 0]), 0
         self.reference = Path(sighting.value[sighting.still])
         self.paths = [self.reference]
@@ -177,15 +182,14 @@ class Scene:
         # Nothing arrives before the direct path. What seems to is the radio's own doing.
         strong = [x.value[LENGTH] for x in self.paths if x.confirmed and x.share > DIRECT_SHARE]
         earliest = min(0, *strong, self._origin[LENGTH]) - cell[LENGTH]
-        for path, moves in zip(
-            seen, moving(seen, moment.ends, moment.reference, self.min_speed), strict=True
-        ):
+        verdicts = moving(seen, moment.ends, moment.reference, self.min_speed)
+        for path, moves in zip(seen, verdicts, strict=True):
             path.moving_run = (path.moving_run + 1) * (moves and not path.value[LENGTH] < earliest)
             if path.moving_run >= CONFIRMING_HITS:
                 path.moved = moment.time
 
-    def _end(self, paths: list[Path]) -> None:
-        self._ended += [(path, len(self.moments)) for path in paths if path.moved > -np.inf]
+    def _end(self, paths: list[Path], lived: int) -> None:
+        self._ended += [(path, lived) for path in paths if path.moved > -np.inf]
         self.paths = [path for path in self.paths if path not in paths]
 
 

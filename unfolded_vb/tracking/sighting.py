@@ -59,7 +59,8 @@ class Sighting:
         spans = np.array([bandwidth / SPEED_OF_LIGHT, duration / geometry.wavelength])
         per_radian = 1 / (2 * np.pi * np.where(spans > 0, spans, np.nan))
 
-        gain = paths["gain"]
+        # Antenna 0 of an unknown array may be dead. Its paths then have lengths, but no phases.
+        gain = np.where(paths["gain"] == 0, 1e-9 * math.sqrt(estimate.noise_variance) + 1e-150, paths["gain"])
         white = float(estimate.noise_variance) / (2 * max(energy.sum(), 1e-300) * antennas * abs(gain) ** 2)
         white = np.maximum(white, LEAST_PHASE_ERROR**2)
         own = _own_variance((SPEED_OF_LIGHT * paths["delay_std"] / per_radian[0]) ** 2, white)

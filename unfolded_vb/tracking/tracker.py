@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 
@@ -105,10 +106,9 @@ class Tracker:
                 end = min(first + most, bisect_right(times, times[first] + LONGEST_AHEAD))
                 start = predicted_paths(self._scenes[0], times[first:end], frames.geometry.wavelength)
             group, first = frames[first:end], end
+            starts = [] if start is None else [start.map(lambda x: x.to(frames.y.device))]
             with torch.no_grad():
-                estimate = self.receiver(
-                    group, *([start.map(lambda x: x.to(frames.y.device))] if start else [])
-                )
+                estimate = self.receiver(group, *starts)
             yield group, estimate
 
     def finish(self) -> Tracks:
@@ -159,7 +159,7 @@ class Tracker:
         return tracks
 
 
-def track(frames: Frames, receiver: Callable[[Frames], Estimate] | None = None, **options: float) -> Tracks:
+def track(frames: Frames, receiver: Callable[[Frames], Estimate] | None = None, **options: Any) -> Tracks:
     """The tracks of a whole sequence. The options are those of `Tracker`."""
-    tracker = Tracker(receiver, **options)  # type: ignore[arg-type]
+    tracker = Tracker(receiver, **options)
     return Tracks.concatenate([tracker.update(frames), tracker.finish()])
