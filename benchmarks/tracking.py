@@ -37,13 +37,28 @@ CUTOFF = 1.0  # m
 
 def errors(tracks: Tracks, truth: Truth) -> dict[str, Tensor]:
     """Of each true target in each scored frame; and each frame's GOSPA."""
-    score = gospa(tracks.position, truth.position.where(truth.moving[..., None], torch.nan), CUTOFF)
-    frame, path = (score.match >= 0).nonzero().T
+    targets = truth.position.where(truth.moving[..., None], torch.nan)
+    # Where two targets cross, only their velocities tell which is which.
+    states = (
+        torch.cat([x, y.velocity[..., None] / 100], 2)
+        for x, y in ((tracks.position, tracks), (targets, truth))
+    )
+    match = gospa(*states, CUTOFF).match
+    frame, path = (match >= 0).nonzero().T
+    complete = match[truth.num_paths == truth.num_paths.max()]
+    unswapped = all(len(x[x >= 0].unique()) <= 1 for x in complete.T)
     late = frame >= SCORED.start
-    true, found = (frame[late], path[late]), (frame[late], score.match[frame, path][late])
+    true, found = (frame[late], path[late]), (frame[late], match[frame, path][late])
     values = {key: getattr(tracks, key)[found] - getattr(truth, key)[true] for key in (*KEYS, "position")}
     held = {f"{key}_held": values[key].abs() < Z95 * getattr(tracks, f"{key}_std")[found] for key in KEYS}
-    return values | held | {"gospa": score.distance, "targets": torch.tensor([len(tracks.track)])}
+    return (
+        values
+        | held
+        | {
+            "gospa": gospa(tracks.position, targets, CUTOFF).distance,
+            "right": torch.tensor([len(tracks.track) == 2 and unswapped]),
+        }
+    )
 
 
 def measure(scenario: Scenario, seeds: range, **options: Any) -> dict[str, Tensor]:
@@ -57,7 +72,7 @@ def measure(scenario: Scenario, seeds: range, **options: Any) -> dict[str, Tenso
 def accuracy(names: list[str], seeds: range, **options: Any) -> None:
     header(
         "sequence",
-        "exactly two tracks",
+        "two tracks, unswapped",
         "velocity, m/s",
         "position, cm",
         "GOSPA, cm",
@@ -68,7 +83,7 @@ def accuracy(names: list[str], seeds: range, **options: Any) -> None:
             x = measure(replace(SEQUENCE, **settings), seeds, **options)
             row(
                 name,
-                f"{(x['targets'] == 2).sum()} of {len(seeds)}",
+                f"{x['right'].sum()} of {len(seeds)}",
                 f"{x['velocity'].square().mean().sqrt():.2g}",
                 f"{100 * x['position'].square().sum(1).mean().sqrt():.1f}",
                 f"{100 * x['gospa'].mean():.1f}",
@@ -90,10 +105,10 @@ def start(seeds: range) -> None:
                 group, before = frames[first : first + size], time.process_time()
                 cold = tracker.receiver(group)
                 between = time.process_time()
-                ((_, warm),) = tracker.receive(group)
+                ((_, begun),) = tracker.receive(group)
                 seconds[index] += torch.tensor([between - before, time.process_time() - between])
-                layers[index] += torch.stack([cold.num_layers.sum(), warm.num_layers.sum()])
-                tracker.update(group, warm)
+                layers[index] += torch.stack([cold.num_layers.sum(), begun.num_layers.sum()])
+                tracker.update(group, begun)
     for index, size in enumerate((1, 8)):
         for kind, name in enumerate(("cold", "predicted")):
             share, mean = (

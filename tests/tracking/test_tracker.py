@@ -201,3 +201,9 @@ def test_another_scene_after_a_pause_gets_new_tracks_and_a_warning(sequence):
         tracks.delay[:8, :2].sort().values - truth.delay[:, truth.moving[0]].sort().values
     ).abs().max() < 3e-11
     assert "learnt anew" in tracker.warnings()[0]
+
+
+def test_the_smoother_follows_a_turn_that_begins_between_distant_frames(sequence):
+    turn = {"frame_interval": 0.05, "turn_rate": 0.8, "turn_time": 0.5, "target_speed": 10, "num_paths": 3}
+    frames, truth, estimate = sequence(24, 1, **turn)
+    assert errors(tracked(frames, estimate), truth, "velocity")[0].abs().max() < 0.3

@@ -39,7 +39,10 @@ def estimate_streams(frame: Frames, estimator: Callable[[Frames], Estimate]) -> 
         prior = None if frame.prior_llr is None else frame.prior_llr[0][:, data].transpose(0, 1).double()
         matched = (channel.conj() @ (frame.y[0, data] * scale)[..., None])[..., 0]
         found = detect(
-            matched.cdouble(), (channel.conj() @ channel.mT).cdouble(), frame.constellations, prior
+            matched.to(torch.complex128),
+            (channel.conj() @ channel.mT).to(torch.complex128),
+            frame.constellations,
+            prior,
         ).llr
         llr = pad_to(llr, found.shape[-1], 0, -1)
         llr[0][:, data] = found.transpose(0, 1).to(llr)
@@ -50,7 +53,7 @@ def estimate_streams(frame: Frames, estimator: Callable[[Frames], Estimate]) -> 
         ]
         symbols = torch.where(frame.data_mask, torch.stack(points, 1).to(turn) * turn, symbols)
     left = frame.y - (symbols[..., None] * whole.channel).sum(1)
-    received, left = (squared_norm(x.cdouble().flatten(1)) for x in (frame.y, left))
+    received, left = (squared_norm(x.to(torch.complex128).flatten(1)) for x in (frame.y, left))
     explained = ((received - left) / received.clamp_min(1e-300)).clamp(0, 1)
     return replace(
         whole, symbols=symbols, llr=llr, noise_variance=noise[None], explained=explained, empty=received == 0

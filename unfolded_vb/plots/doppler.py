@@ -65,7 +65,7 @@ class DopplerHistory:
             top, step = np.nanmax(level), float(self._shifts[1] - self._shifts[0])
             shifts = np.r_[self._shifts.numpy(), self._shifts[-1] + step] - step / 2
             limits = {"vmin": top - DYNAMIC_RANGE, "vmax": top}
-            image = axes.pcolormesh(edges, shifts, level, cmap="Greys", rasterized=True, **limits)  # type: ignore[arg-type]
+            image = axes.pcolormesh(edges, shifts, level, cmap="Greys", rasterized=True, **limits)
             axes.figure.colorbar(image, ax=axes, label="Moving part of the channel (dB)", pad=0.01)
         elif columns:
             times = np.concatenate([np.full(len(x.doppler), x.start) for x in columns])
@@ -78,7 +78,7 @@ class DopplerHistory:
 
 def _spectrum(frame: Frames, estimate: Estimate, shifts: Tensor) -> np.ndarray | None:
     """Of what was received, without the offsets, the radio's gain on each symbol, and the static part."""
-    geometry, symbols = frame.geometry, estimate.symbols[0].detach().cdouble()
+    geometry, symbols = frame.geometry, estimate.symbols[0].detach().to(torch.complex128)
     used, times = (symbols != 0).any(0), shifts.new_tensor(geometry.symbol_times)
     if used.sum() < LEAST_SYMBOLS or not estimate.num_paths:
         return None

@@ -41,6 +41,9 @@ class Belief:
         mean[:, MEASURED] = np.nan_to_num(value) * [1, 0, 1, 1]
         return cls(PRIOR, mean, first_variances()[:, None] * np.eye(SIZE), np.arange(len(PRIOR)))
 
+    def __getitem__(self, index: np.ndarray) -> "Belief":
+        return Belief(self.weight[index], self.mean[index], self.covariance[index], self.modes[index])
+
     def collapsed(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean [state] and covariance [state, state] over all modes."""
         whole = self.mixed(self.weight[:, None])

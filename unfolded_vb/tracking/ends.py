@@ -54,7 +54,7 @@ class Ends:
         known = np.isfinite(spread)
         near = np.nan_to_num(NEAR_BOUNCE / np.linalg.norm(self.locate(value) - self.ue_position, axis=1))
         bound = speed * np.clip(near**2, VELOCITY_TOLERANCE, 1)
-        return np.where(known, [mean, spread, bound], [[0], [0], [speed]])
+        return np.where(known, np.stack([mean, spread, bound]), np.array([[0], [0], [speed]]))
 
     def _departure(self, value: np.ndarray) -> np.ndarray:
         back = self.bs_position - self.ue_position

@@ -51,7 +51,7 @@ class Sighting:
         """From one frame of one stream. The phase is taken `frequency` Hz above subcarrier 0."""
         geometry, count = frame.geometry, int(estimate.num_paths)
         paths = {key: x[0, :count].numpy() for key, x in estimate.as_dict().items() if key in _PATH_KEYS}
-        energy = abs2(estimate.symbols[0].cdouble()).numpy() * frame.used[0].numpy()
+        energy = abs2(estimate.symbols[0].to(torch.complex128)).numpy() * frame.used[0].numpy()
         centre, bandwidth = _moments(np.arange(len(energy)) * geometry.subcarrier_spacing, energy.sum(1))
         middle, duration = _moments(np.array(geometry.symbol_times), energy.sum(0))
         antennas, lever, aperture = _array(geometry)
