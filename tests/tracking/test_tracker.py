@@ -207,3 +207,12 @@ def test_the_smoother_follows_a_turn_that_begins_between_distant_frames(sequence
     turn = {"frame_interval": 0.05, "turn_rate": 0.8, "turn_time": 0.5, "target_speed": 10, "num_paths": 3}
     frames, truth, estimate = sequence(24, 1, **turn)
     assert errors(tracked(frames, estimate), truth, "velocity")[0].abs().max() < 0.3
+
+
+def test_jitter_in_the_transmitters_velocity_widens_the_intervals(sequence):
+    frames, truth, estimate = sequence(24, 1, num_paths=3, ue_speed=10)
+    frames.ue_velocity = frames.ue_velocity + torch.from_numpy(
+        np.random.default_rng(0).normal(0, 0.02, (24, 3))
+    )
+    error, std = errors(tracked(frames, estimate), truth, "velocity")
+    assert (error.abs() < 1.96 * std)[8:].double().mean() > 0.85

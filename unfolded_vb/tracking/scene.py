@@ -49,7 +49,7 @@ class Scene:
         self.clock: float | None = None  # the time of the beliefs
         self.cell: np.ndarray | None = None  # the latest frame's resolution
         self.doubts: set[str] = set()  # keys of the tracker's warnings
-        self._place = np.full(3, np.nan)
+        self._ends: Ends | None = None
         self._ended: list[tuple[Path, int]] = []  # lost targets, and how many `moments` they lived to see
         self._frequency: float | None = None
         self._origin = np.zeros(4)  # the reference path's length after the direct path, if it is another
@@ -63,12 +63,16 @@ class Scene:
         if self._frequency is None and estimate.num_paths:
             self._frequency = centre_frequency(frame)
         sighting = with_bodies_joined(Sighting.of(frame, estimate, self._frequency or 0.0))
-        ends = Ends.of(frame)
-        if frame.ue_velocity is None and np.linalg.norm(ends.ue_position - self._place) > 0:
+        ends = Ends.of(frame, self._ends)
+        if (
+            frame.ue_velocity is None
+            and self._ends
+            and np.linalg.norm(ends.ue_position - self._ends.ue_position) > 0
+        ):
             self.doubts.add("unstated")
         if ends.speed and len(sighting) and np.isnan(ends.ue_position.sum() + sighting.value[0, 2:].sum()):
             self.doubts.add("unlocated")
-        self._place, self.cell = ends.ue_position, sighting.cell
+        self._ends, self.cell = ends, sighting.cell
         before = time if self.clock is None else self.clock
         self.clock = max(time + sighting.middle, before)
         for path in self.paths:
@@ -200,7 +204,7 @@ def _row(path: Path, belief: Belief, moment: Moment) -> dict[str, np.ndarray]:
     velocity = reference - value[GROWTH]
     # A reference path that left in an unknown direction has any velocity up to the transmitter's speed.
     unknown = bound**2 / 3 * (bound >= moment.ends.speed)
-    std = np.sqrt(std**2 + np.r_[0, spread + unknown, path.pointing])
+    std = np.sqrt(std**2 + np.r_[0, spread + unknown + moment.ends.shaking(value), path.pointing])
     velocity_std = std[GROWTH]
     return {
         "delay": value[0] / SPEED_OF_LIGHT,
