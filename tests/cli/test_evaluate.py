@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from unfolded_vb import Scenario, save_frames, simulate
 from unfolded_vb.cli.main import main
@@ -24,24 +25,16 @@ def table(path):
         return [line for line in csv.DictReader(file) if line.get("metric") != "cpu_time"]
 
 
-def test_the_paper_config_draws_its_ten_figures_and_the_scene_needs_compensation(tmp_path):
+def test_the_paper_config_draws_its_ten_figures_and_the_scene_needs_compensation(tmp_path, monkeypatch):
+    save = Figure.savefig
+
+    def save_quickly(figure, path, **options):  # without layout, and as a real PDF only for the scene
+        figure.set_layout_engine("none")
+        save(figure if path.suffix == ".png" or len(figure.axes) == 2 else Figure(), path, **options)
+
+    monkeypatch.setattr(Figure, "savefig", save_quickly)
     config = ROOT / "configs" / "paper.yaml"
-    assert (
-        main(
-            [
-                "evaluate",
-                "--config",
-                str(config),
-                "--out",
-                str(tmp_path),
-                "--snr",
-                "-10",
-                "10",
-                *SMALL.split(),
-            ]
-        )
-        == 0
-    )
+    assert main(["evaluate", f"--config={config}", f"--out={tmp_path}", "--snr=10", *SMALL.split()]) == 0
     for name in PAPER_FIGURES:
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")

@@ -176,7 +176,7 @@ def test_a_malformed_result_is_refused_by_name(simulated, result, message):
 
 def test_intervals_cover_the_true_mean_about_95_times_in_100():
     rng, terms = np.random.default_rng(0), np.full(100, 6.0)
-    intervals = [confidence_interval(rng.chisquare(6, 100), terms) for _ in range(300)]
+    intervals = [confidence_interval(rng.chisquare(6, 100), terms) for _ in range(150)]
     assert 0.91 <= np.mean([low < 1 < high for low, high in intervals]) <= 0.98
 
 

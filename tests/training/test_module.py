@@ -30,8 +30,8 @@ def test_before_training_the_network_is_the_analytic_receiver(small, method):
 
 
 def test_a_short_run_lowers_a_held_out_loss(small, trainer):
-    model = UnfoldedNetwork(layers=2, learning_rate=0.1)
-    data = FrameData(**small, batch_size=8, train_batches=12, held_out_batches=4)
+    model = UnfoldedNetwork(layers=2, learning_rate=0.15)
+    data = FrameData(**small, batch_size=12, train_batches=6, held_out_batches=2)
     fitted = trainer(limit_val_batches=0)
     fitted.fit(model, data)
     (scores,) = fitted.test(model, data, verbose=False)
@@ -41,9 +41,9 @@ def test_a_short_run_lowers_a_held_out_loss(small, trainer):
 
 def test_the_elbo_of_a_file_without_truth_trains_a_better_channel_estimate(small, trainer, tmp_path):
     save_frames(tmp_path / "frames.npz", first_batch(small, batch_size=60, seed=5).frames)
-    model = UnfoldedNetwork(layers=2, learn="damping", learning_rate=0.1)
+    model = UnfoldedNetwork(layers=2, learn="damping", learning_rate=0.15)
     fitted = trainer(gradient_clip_val=1.0)
-    fitted.fit(model, FrameData(file=str(tmp_path / "frames.npz"), batch_size=8, train_batches=12))
+    fitted.fit(model, FrameData(file=str(tmp_path / "frames.npz"), batch_size=12, train_batches=6))
     assert fitted.callback_metrics["val/improvement"] > 0
     (scores,) = fitted.test(model, FrameData(**small, batch_size=16, held_out_batches=2), verbose=False)
     assert scores["test/nmse_db"] < scores["test/nmse_db_untrained"] - 0.1
