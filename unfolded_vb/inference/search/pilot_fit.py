@@ -114,9 +114,7 @@ def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[P
     lasting = (wanted & (findings.nats > keep_level(obs)[:, None])).any(1)
     stuck = left & significant.any(1) & ~lasting & ~renewed & (count < state.room.clamp_max(RICH))
     wanted[:, 0] |= significant[:, 0] & (stuck | state.trying | (count == 0))
-    wanted = (wanted | significant & (stuck & (leftover < FAINT))[:, None]) & (left & ~winners.any(1))[
-        :, None
-    ]
+    wanted = (wanted | significant & (stuck & (leftover < FAINT))[:, None]) & (left & ~renewed)[:, None]
     precision = q.noise_precision
     white = findings.white / precision
     q = enable(add_paths(q, obs, findings, wanted, state.room), obs, winners)

@@ -121,7 +121,8 @@ def haunted(q: Posterior, obs: Observation, unexplained: Tensor) -> Tensor:
 
     For one that is enabled, any path in a ghost's place will do, unless dense multipath has put it there.
     Otherwise a share of the paths must be twins: companions of two parents at the same distance and relative
-    gain, as when the radio puts one pattern on both.
+    gain, as when the radio puts one pattern on both. Antenna errors also show as several faint companions
+    of one path.
     """
     paths, columns = q.paths, []
     for kind in RIVALS:
@@ -133,6 +134,9 @@ def haunted(q: Posterior, obs: Observation, unexplained: Tensor) -> Tensor:
         twins &= abs2(ratio[:, None] - ratio[:, :, None]) < TWIN_TOLERANCE**2 * abs2(ratio[:, None])
         count = (twins & is_ghost[:, None] & is_ghost[:, :, None]).any(2).sum(1)
         repeated = (count > TWIN_SHARE * paths.active.sum(1)) & kind.possible(obs) & bool(kind.AXES)
+        if kind is AntennaGain:
+            several = _parents(q, obs, kind, GHOST_SHARE).sum(1).amax(1) > 1
+            repeated |= several & kind.possible(obs) & ~unexplained
         repeated &= ~(unexplained & (paths.active.sum(1) >= 2 * RICH))
         suspect = q.factors.enabled(kind, obs) & is_ghost.any(1) & ~(unexplained & (kind in STATIC))
         columns.append(repeated | suspect)

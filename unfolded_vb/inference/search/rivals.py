@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfolded_vb.inference.factors.elbo import elbo
 from unfolded_vb.inference.factors.noise import with_noise
+from unfolded_vb.inference.factors.spurs import Spurs, update_spurs
 from unfolded_vb.inference.factors.symbol_gain import SymbolGain
 from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.model.gamma import analytic_priors
@@ -60,11 +61,16 @@ def _without_gains(fit: Fit, first: Posterior, obs: Observation, max_paths: int)
 
 def _better(fit: Fit, frames: Tensor, rival: Fit, obs: Observation) -> Fit:
     """In the `frames` that the `rival` is of, the one of the two with the higher ELBO."""
-    part, priors = obs[frames], analytic_priors(obs.unit)
-    better = elbo(rival.q, part, *priors) > elbo(fit.q[frames], part, *priors)
+    better = _merit(rival.q, obs[frames]) > _merit(fit.q[frames], obs[frames])
     wins, rival = frames.masked_scatter(frames, better), rival[better]
     return Fit(
         on_frames(wins, lambda *_: rival.q, fit.q, obs).in_use(),
         fit.unexplained.masked_scatter(wins, rival.unexplained),
         fit.diffuse.masked_scatter(wins, rival.diffuse),
     )
+
+
+def _merit(q: Posterior, obs: Observation) -> Tensor:
+    """The ELBO. A start weighs only gross spurs, and each fit other ones, so first all are weighed."""
+    q = on_frames(q.factors.enabled(Spurs, obs), lambda q, obs: with_noise(update_spurs(q, obs), obs), q, obs)
+    return elbo(q, obs, *analytic_priors(obs.unit))
