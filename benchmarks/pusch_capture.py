@@ -2,8 +2,8 @@
 
     python benchmarks/pusch_capture.py DATA/aerial/pusch.npz
 
-All receivers see the same noise and share the decoder. Sionna's are told the noise variance, and its LMMSE
-estimator the covariances of these very channels, measured before the noise is added.
+All receivers see the same noise and share the decoder. Sionna's are told the noise variance and the timing
+offset, and its LMMSE estimator the covariances of these very channels, measured before the noise is added.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from unfolded_vb.interop.sionna_layout import SionnaLayout
 from unfolded_vb.waveforms.opening import open_recording
 
 # The SNRs in dB on each antenna, by the grants' resource blocks.
-SNRS = {5: (1, 2, 3, 4, 5, 6), 253: (4, 4.5, 5, 5.5, 6, 7), 248: (14, 15, 16, 17, 18, 20)}
+SNRS = {5: (2, 2.5, 3, 4, 5), 253: (3, 3.5, 4, 5, 6), 248: (15, 16, 17, 18, 20)}
 # One DMRS symbol, two more positions, and two CDM groups without data.
 DMRS = 1, 2, 2
 
@@ -38,9 +38,15 @@ def covariances(channels):
     return matrices
 
 
-def sionna_llr(frames, noise, statistics):
+def timed(grid, known):
+    """Without the phase slope of the `known` estimate's timing offset."""
+    turns = 30e3 * float(known.timing_offset) * torch.arange(grid.shape[1])
+    return grid * torch.exp(2j * torch.pi * turns)[:, None, None]
+
+
+def sionna_llr(frames, known, noise, statistics):
     layout = SionnaLayout.of(frames)
-    grid, y = layout.resource_grid, layout.sionna_grid(frames.y)
+    grid, y = layout.resource_grid, layout.sionna_grid(timed(frames.y, known))
     if statistics is None:
         estimator = phy.nr.PUSCHLSChannelEstimator(grid, *DMRS, interpolation_type="lin")
     else:
@@ -55,7 +61,7 @@ def sionna_llr(frames, noise, statistics):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("capture")
-    parser.add_argument("--draws", type=int, default=3, help="of the noise, for each grant")
+    parser.add_argument("--draws", type=int, default=2, help="of the noise, for each grant")
     parser.add_argument("--blocks", type=int, nargs="+", default=list(SNRS), help="the grants' sizes")
     args = parser.parse_args()
     with warnings.catch_warnings(action="ignore"):
@@ -66,7 +72,7 @@ def main():
         clean = [Receiver()(batch.frames) for batch in batches]
         peers = {"Sionna, LS": None}
         if blocks == 5:  # Sionna's LMMSE estimator inverts a matrix of all pilots, for each antenna
-            peers["Sionna, LMMSE"] = covariances(torch.cat([x.channel for x in clean]))
+            peers["Sionna, LMMSE"] = covariances(torch.cat([timed(x.channel, x) for x in clean]))
         errors = {name: np.zeros(len(SNRS[blocks]), int) for name in ("unfolded-vb", *peers)}
         for batch, known in zip(batches, clean, strict=True):
             scale = known.channel.abs().square().mean().sqrt()
@@ -75,7 +81,7 @@ def main():
                     added = 10 ** (-snr_db / 10)
                     frames = batch.frames.with_grid(batch.frames.y / scale + added**0.5 * draw)
                     noise = torch.tensor(added + float(known.noise_variance / scale**2))
-                    llr = {name: sionna_llr(frames, noise, peer) for name, peer in peers.items()}
+                    llr = {name: sionna_llr(frames, known, noise, peer) for name, peer in peers.items()}
                     for name, values in (llr | {"unfolded-vb": Receiver()(frames).llr}).items():
                         errors[name][index] += not batch.decode(replace(known, llr=values)).crc_ok
         header(f"{blocks} PRB: errors in {len(batches) * args.draws} blocks, at dB", *map(str, SNRS[blocks]))

@@ -56,10 +56,11 @@ class SionnaLayout:
         if array is not None and carrier_frequency is None:
             raise InputError("carrier_frequency: expected one in Hz, since an array is given")
         self.resource_grid, self.array, self.carrier_frequency = resource_grid, array, carrier_frequency
+        self._order: Tensor | None
         self._order, antennas = (None, {}) if array is None else array_keys(array)
         self._streams = transmitters, layers = resource_grid.num_tx, resource_grid.num_streams_per_tx
         self._several = transmitters * layers > 1
-        self._keys = antennas | {
+        self._keys: dict[str, Any] = antennas | {
             "subcarrier_spacing": resource_grid.subcarrier_spacing,
             "carrier_frequency": NOMINAL_CARRIER if carrier_frequency is None else carrier_frequency,
             "symbol_duration": resource_grid.ofdm_symbol_duration,

@@ -33,7 +33,7 @@ def resources(grant: Grant, slot: int, blocks: range) -> Resources:
     group = own % 2 if dmrs.type == 1 else own // 2 % 3
     for symbols, first in grant.hops(slot):
         rows = own + 12 * (first - blocks[0])
-        data[np.ix_(rows, symbols)] = True
+        data[rows, symbols.start : symbols.stop] = True
         sequences, second = {}, False
         for symbol in (x for x in dmrs.symbols if x in symbols):
             second = symbol - 1 in sequences and not second  # of a DMRS of two symbols

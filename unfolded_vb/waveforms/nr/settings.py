@@ -89,7 +89,7 @@ def named(given: Mapping[Any, Any], allowed: Mapping[str, str]) -> dict[str, Any
     """`given` under the settings' first names."""
     settings = {}
     for name, value in given.items():
-        key = NAMES.get(plain(str(name)))
+        key = NAMES.get(plain(str(name)), "")
         if plain(str(name)) in map(plain, UNUSED.split()):
             continue
         if key not in allowed:

@@ -84,7 +84,7 @@ class SampledSlots:
         values, power = self.samples.read(start, reach + windows[-1] + self._size), np.zeros(reach)
         energy = np.r_[0, (abs(values) ** 2).sum(1).cumsum(dtype=float)]
         energy = energy[self._size :] - energy[: -self._size]
-        for symbol in pilots.any(0).nonzero()[0]:
+        for symbol in np.flatnonzero(pilots.any(0)):
             spectrum = np.zeros(self._size, np.complex64)
             spectrum[self._bins] = pilots[:, symbol]
             match = signal.oaconvolve(values, fft.ifft(spectrum)[::-1, None].conj(), "valid", axes=0)
