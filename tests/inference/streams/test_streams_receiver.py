@@ -88,6 +88,22 @@ def test_any_allocation_comes_near_the_bound(case):
     assert not estimate.llr[~data].any()
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"pilot_spacing": 16, "timing_offset": (4e-7, 4.5e-7), "num_subcarriers": 128},
+        {"pilot_symbols": (0, 9), "num_symbols": 10, "cfo": (7e3, 8e3), "max_doppler": 500.0},
+    ],
+    ids=["timing", "CFO"],
+)
+def test_the_data_finds_offsets_beyond_the_range_of_the_pilots(settings):
+    frames, truth = draw(modulation="qpsk", **settings)
+    estimate = Receiver()(frames)
+    assert torch.equal(estimate.llr > 0, truth.bits)
+    torch.testing.assert_close(estimate.timing_offset, truth.timing_offset, atol=5e-9, rtol=0)
+    torch.testing.assert_close(estimate.cfo, truth.cfo, atol=500, rtol=0)
+
+
 def test_layers_share_their_paths_and_have_gains_of_their_own():
     frames, truth = draw(transmitter=(0, 0), snr_db=25)
     estimate = Receiver()(frames)

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from unfolded_vb.inference.streams.model import Channels, Mixture, Symbols, by_stream
 from unfolded_vb.inference.streams.noise import STRONG, Noise, noise_of_pilots, residual_power
-from unfolded_vb.inference.streams.symbols import overlaps, statistics
+from unfolded_vb.inference.streams.symbols import equalised
 from unfolded_vb.ofdm.frames import Frames
-from unfolded_vb.ofdm.tensors import abs2, squared_norm, times
-from unfolded_vb.sensing.doubts import ACROSS_FACTOR, DEVIATIONS, check_data
+from unfolded_vb.ofdm.tensors import abs2, squared_norm
+from unfolded_vb.sensing.doubts import ACROSS_FACTOR, DEVIATIONS, check_data, may_have_slipped
+from unfolded_vb.sensing.estimate import Estimate
 
 # No element counts as noisier than this, so that a few spurs or wrong symbols do not decide a mean.
 OUTLIER = 10.0
@@ -26,9 +27,10 @@ class Doubts:
 
 @torch.no_grad()
 def doubts(
-    frames: Frames, mixture: Mixture, channels: Channels, symbols: Symbols, noise: Noise, cfo: Tensor
+    frames: Frames, mixture: Mixture, channels: Channels, symbols: Symbols, noise: Noise, fitted: Estimate
 ) -> Doubts:
     """The fitted `noise` takes in whatever is wrong with the data, so they are held to that of the pilots."""
+    assert fitted.symbol_gain is not None
     layout = mixture.layout
     data, pilots = layout.is_data.any(1), layout.only_pilots
     reference = noise_of_pilots(mixture, channels) if pilots.any() else noise
@@ -40,41 +42,20 @@ def doubts(
         math.log(ACROSS_FACTOR)
     )
 
-    matched, energy = (by_stream(x, layout) for x in _equalised(mixture, channels, symbols, reference))
+    matched, energy = (by_stream(x, layout) for x in equalised(mixture, channels, symbols, reference))
     root, flags = energy.sqrt()[..., None].to(matched.dtype), []
     for stream in range(matched.shape[1]):
         alone = frames.stream(stream).upright()
         alone.y = matched[:, stream, ..., None] / root[:, stream].real.clamp_min(1e-15)
-        flags.append(check_data(alone, root[:, stream], matched[:, stream], energy[:, stream]).doubtful)
+        check = check_data(alone, root[:, stream], matched[:, stream], energy[:, stream])
+        flags.append(check.doubtful | may_have_slipped(alone, fitted.symbol_gain[:, stream]))
     return Doubts(
         (torch.stack(flags, 1) | louder[:, None]) & layout.is_data.any(0),
         louder | noise.lines | _has_direction(noise),
-        _leakage_dominates(mixture, channels, symbols, noise, cfo / frames.geometry.subcarrier_spacing),
+        _leakage_dominates(
+            mixture, channels, symbols, noise, fitted.cfo / frames.geometry.subcarrier_spacing
+        ),
     )
-
-
-def _equalised(mixture: Mixture, channels: Channels, symbols: Symbols, noise: Noise) -> tuple[Tensor, Tensor]:
-    """Each stream's own matched output and energy [frame, element, stream], after LMMSE equalisation.
-
-    Where the other streams leave more than the noise does, the output is not Gaussian, and is left at 0.
-    """
-    layout, (matched, gram) = mixture.layout, statistics(mixture, channels, noise)
-    energy = gram.diagonal(dim1=2, dim2=3).real * layout.is_pilot
-    data = times(symbols.mean * layout.is_data, None if layout.turn is None else layout.turn.conj())
-    output = (matched - (gram @ data[..., None])[..., 0] + energy * mixture.pilots) * layout.is_pilot
-    for _, vector, matrix in overlaps(layout):
-        own, prior = gram[matrix].to(torch.complex128), 1 / mixture.power[vector]
-        joint = torch.linalg.inv(own + torch.diag_embed(prior))
-        variance = joint.diagonal(dim1=2, dim2=3).real
-        snr = (1 / variance - prior).clamp_min(0)
-        leak = (abs2(joint) * prior[:, :, None]).sum(3) / variance.square() - prior
-        estimate = (joint @ matched[vector].to(own.dtype)[..., None])[..., 0]
-        gaussian = leak < snr / 2
-        output[vector], energy[vector] = (
-            (estimate / variance * gaussian).to(output),
-            (snr * gaussian).to(energy),
-        )
-    return output, energy
 
 
 def _has_direction(noise: Noise) -> Tensor:

@@ -31,6 +31,7 @@ def report(
     layout = mixture.layout
     whole, llr = Estimate.of_streams(estimates), final_llr(mixture, channels, noise, symbols.llr)
     assert whole.work_capped is not None
+    found = doubts(frames, mixture, channels, symbols, noise, whole)
     decided = _decisions(mixture, llr)
     received = squared_norm(mixture.y.detach()).sum(1).double()
     left = squared_norm(mixture.y - (decided[:, :, None] @ channels.mean)[:, :, 0]).sum(1).detach()
@@ -43,7 +44,9 @@ def report(
         empty=received == 0,
         **_radio(estimates, mixture, channels),
         work_capped=whole.work_capped | unsettled[:, None],
-        **vars(doubts(frames, mixture, channels, symbols, noise, whole.cfo * (not ici_removed))),
+        data_doubtful=found.data_doubtful,
+        interference=found.interference,
+        ici_limited=found.ici_limited & (not ici_removed),
     )
 
 

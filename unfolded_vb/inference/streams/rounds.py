@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.streams.aliases import without_aliases
 from unfolded_vb.inference.streams.cover_codes import check_distinct
 from unfolded_vb.inference.streams.detector import EP_DAMPING
 from unfolded_vb.inference.streams.leakage import without_leakage
@@ -54,6 +55,8 @@ class StreamReceiver:
             estimates = fit_views(self.fit, frames, mixture, sites, alone, estimates)
             channels = _cavity(estimates, mixture, sites)
         noise = noise_of_pilots(mixture, channels)
+        if self.use_data:
+            estimates, channels = without_aliases(estimates, mixture, channels, noise, frames.geometry)
         mixture, _, noise, sites = self._detect(frames, mixture, estimates, channels, noise)
         return self._rounds(frames, mixture, estimates, sites, noise, MAX_ROUNDS)
 

@@ -89,6 +89,30 @@ def final_llr(mixture: Mixture, channels: Channels, noise: Noise, llr: Tensor) -
     return llr
 
 
+def equalised(mixture: Mixture, channels: Channels, symbols: Symbols, noise: Noise) -> tuple[Tensor, Tensor]:
+    """Each stream's own matched output and energy [frame, element, stream], after LMMSE equalisation.
+
+    Where the other streams leave more than the noise does, the output is not Gaussian, and is left at 0.
+    """
+    layout, (matched, gram) = mixture.layout, statistics(mixture, channels, noise)
+    energy = gram.diagonal(dim1=2, dim2=3).real * layout.is_pilot
+    data = times(symbols.mean * layout.is_data, None if layout.turn is None else layout.turn.conj())
+    output = (matched - (gram @ data[..., None])[..., 0] + energy * mixture.pilots) * layout.is_pilot
+    for _, vector, matrix in overlaps(layout):
+        own, prior = gram[matrix].to(torch.complex128), 1 / mixture.power[vector]
+        joint = torch.linalg.inv(own + torch.diag_embed(prior))
+        variance = joint.diagonal(dim1=2, dim2=3).real
+        snr = (1 / variance - prior).clamp_min(0)
+        leak = (abs2(joint) * prior[:, :, None]).sum(3) / variance.square() - prior
+        estimate = (joint @ matched[vector].to(own.dtype)[..., None])[..., 0]
+        gaussian = leak < snr / 2
+        output[vector], energy[vector] = (
+            (estimate / variance * gaussian).to(output),
+            (snr * gaussian).to(energy),
+        )
+    return output, energy
+
+
 def overlaps(
     layout: Layout,
 ) -> Iterator[tuple[list[int], tuple[slice | Tensor, ...], tuple[slice | Tensor, ...]]]:
