@@ -86,7 +86,7 @@ class FrameData(LightningDataModule):
         ranks, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
         # Lightning's count of batches survives a resume, and its epochs do not tell of one in their midst.
         progress = trainer.fit_loop.epoch_loop.batch_progress if trainer and split == TRAIN else None
-        done = (lambda: progress.total.processed) if progress else (lambda: 0)
+        done = (lambda: vars(progress.total)["processed"]) if progress else (lambda: 0)
         numbers = BatchNumbers(self.lengths[split], ranks, rank, done)
         return DataLoader(self.splits[split], batch_size=None, sampler=numbers, num_workers=self.workers)
 

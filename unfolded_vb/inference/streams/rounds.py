@@ -78,7 +78,7 @@ class StreamReceiver:
         done, rest, results = (~going).nonzero()[:, 0], going.nonzero()[:, 0], []
         if len(done):
             at = done if len(rest) else slice(None)
-            state = (x[at] for x in (mixture, sites, channels, symbols, noise))
+            state = mixture[at], sites[at], channels[at], symbols[at], noise[at]
             results.append(
                 report(frames[at], [x[at] for x in estimates], *state, unsettled[at], self.remove_ici)
             )

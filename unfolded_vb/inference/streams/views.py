@@ -4,7 +4,6 @@ The layers of a transmitter share paths and oscillator and have gains of their o
 an array, and the layers are fitted as such: as copies of the array side by side.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -119,6 +118,6 @@ def _path_gains(layer: Estimate, geometry: Geometry) -> Tensor:
         jitter = (layer.symbol_timing_offset - layer.timing_offset[:, None]).detach().nan_to_num()
         channel = channel * phasor(2 * torch.pi * band[:, None] * jitter[:, None])[..., None]
     matched = torch.einsum("bnkm,bln,blk,blm->bl", channel, *(x.conj() for x in axes))
-    gram = math.prod(x.conj() @ x.mT for x in axes)
+    gram = torch.stack([x.conj() @ x.mT for x in axes]).prod(0)
     ridge = RIDGE * gram.diagonal(dim1=1, dim2=2).real + ~listed
     return torch.where(listed, torch.linalg.solve(gram + torch.diag_embed(ridge), matched), torch.nan)
