@@ -148,7 +148,7 @@ def test_a_gain_steps_along_the_slope_of_the_misfit(state, kind, part):
         )
         return -float(q.noise_precision * expectations.misfit(moved, obs))
 
-    curvature, step = (x[0, part, index] for x in gain.likelihood(q, obs))
+    curvature, step = (x[0, part, index] for x in torch.broadcast_tensors(*gain.likelihood(q, obs)))
     slope = (log_likelihood(nudge) - log_likelihood(-nudge)) / (2 * nudge)
     # The timing's step allows for that of the phase, so it is the slope only to first order.
     assert float(curvature * step) == pytest.approx(slope, rel=0.15 if part == 2 else 1e-3)

@@ -76,7 +76,7 @@ def test_the_losses_compare_an_upright_observation_with_the_turned_truth(simulat
     receiver = uvb.Receiver(layers=2)
     obs = receiver.observe(frames.upright())
     *_, (q, _) = receiver.unroll(obs)
-    assert losses.symbol_error_rate(q, obs, truth).tolist() == [0, 0]
+    assert losses.symbol_error_rate(q, obs, truth, frames).tolist() == [0, 0]
     assert losses.bit_cross_entropy(q, obs, truth).max() < 1e-3
 
 
