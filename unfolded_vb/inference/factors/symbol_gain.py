@@ -41,20 +41,27 @@ TYPICAL_TIMING = 0.2
 
 @dataclass(frozen=True)
 class SymbolGain(Gain, ElementGain):
-    """Its third profile is each symbol's timing, as the phase that it makes half a band from the middle."""
+    """Its third profile is each symbol's timing, as the phase that it makes half a band from the middle.
+
+    All three lie on the full grid, so that they carry over from the pilots to the data.
+    """
 
     AXES = (DOPPLER,)
 
     @classmethod
     def of(cls, enabled: Tensor, profile: Profile, obs: Observation) -> Self:
-        mean, power = (x[:, None] for x in gain_moments(profile))
-        ramp = von_mises.moments(profile.mean[:, TIMING], profile.variance[:, TIMING], _place(obs)).mT
+        columns = obs.allocation.symbols
+        mean, power = (x[:, None, columns] for x in gain_moments(profile))
+        timing, variance = profile.mean[:, TIMING, columns], profile.variance[:, TIMING, columns]
+        ramp = von_mises.moments(timing, variance, _place(obs)).mT
         mean = mean.to(obs.dtype) * ramp.to(obs.dtype)
         return cls(enabled, *totals(profile), mean, power.to(obs.power.dtype), profile)
 
     @classmethod
     def indices(cls, obs: Observation) -> Tensor:
-        return obs.axes.time[:, None]
+        geometry = obs.allocation.geometry
+        time = obs.unit.new_tensor(geometry.symbol_times) / geometry.symbol_duration
+        return (time - obs.axes.origin[DOPPLER])[:, None]
 
     @classmethod
     def family(cls, obs: Observation) -> Family:
@@ -77,7 +84,10 @@ class SymbolGain(Gain, ElementGain):
         spread = (place.square() @ energy).double()
         timing = turned.imag / spread.clamp_min(1e-30) / step[:, AMPLITUDE].clamp_min(0).exp()
         sharpness = 2 * q.noise_precision[:, None] * spread
-        return torch.cat([curvature, sharpness[:, None]], 1), torch.cat([step, timing[:, None]], 1)
+        return (
+            _on_all_symbols(torch.cat([curvature, sharpness[:, None]], 1), obs),
+            _on_all_symbols(torch.cat([step, timing[:, None]], 1), obs),
+        )
 
     def refreshed(self, q: Posterior, obs: Observation) -> Self:
         return self if self.mean.shape == obs.pilots.shape else self.of(self.enabled, self.profile, obs)
@@ -110,12 +120,19 @@ def aligned_gain(kind: type[SymbolGain], step: Tensor, phase: Tensor, obs: Obser
     """The factor for each symbol's phase `step` over the subcarriers, and its `phase` at the origin."""
     flat, (middle, reach) = Profile.flat(kind.family(obs), len(obs)), _span(obs)
     mean = torch.stack([torch.zeros_like(phase), phase + step * middle, step * reach], 1)
+    mean = _on_all_symbols(mean, obs)
     return kind.of(~disabled(obs)[0], replace(flat, mean=mean), obs)
 
 
 def update_symbol_gain(q: Posterior, obs: Observation, sweep: Sweep) -> Posterior:
     gain = q.factors.get(SymbolGain)
     return q if gain is None else q.including(gain.updated(q, obs))
+
+
+def _on_all_symbols(values: Tensor, obs: Observation) -> Tensor:
+    """[frame, part, symbol], with zeros for the symbols that `obs` leaves out."""
+    blank = values.new_zeros(*values.shape[:2], len(obs.allocation.geometry.symbol_times))
+    return blank.index_copy(2, obs.allocation.symbols, values)
 
 
 def _span(obs: Observation) -> tuple[Tensor, float]:

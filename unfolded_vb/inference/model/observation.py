@@ -31,6 +31,7 @@ class Allocation:
     data_mask: Tensor  # [subcarrier, symbol]
     constellation: Constellation | None  # None: no data is used
     subcarriers: Tensor  # [subcarrier], whole numbers: the rows of the full grid that these are
+    symbols: Tensor  # [symbol]: and its columns
     lattice: Lattice  # of the elements in use
     band: tuple[int, int]  # the first and the last row in use of the full grid
     priors: LearntPriors = ANALYTIC
@@ -72,6 +73,7 @@ class Observation(Batched):
             data_mask,
             frames.constellation if data_mask.any() else None,
             axes.subcarrier.long(),
+            torch.arange(used.shape[1], device=used.device),
             Lattice.of(used),
             (int(rows[0]), int(rows[-1])),
             priors,
@@ -182,32 +184,30 @@ class Observation(Batched):
         return replace(self, allocation=allocation, power=self.power * mask, spanned=spanned, spread=spread)
 
     def pilots_only(self, symbol: int | None = None) -> "Observation":
-        """The pilots, or those of one symbol, on a grid of just the subcarriers that hold any."""
+        """The pilots, or those of one symbol, on a grid of just the rows and columns that hold any."""
         whole = self.allocation
         mask = whole.pilot_mask
         if symbol is not None:
             mask = mask & (torch.arange(mask.shape[1], device=mask.device) == symbol)
-        rows = mask.any(1).nonzero()[:, 0]
-        kept = mask[rows]
-        axes = replace(whole.axes, subcarrier=whole.axes.subcarrier[rows])
-        allocation = Allocation(
-            whole.geometry,
-            axes,
-            kept,
-            torch.zeros_like(kept),
-            None,
-            rows,
-            Lattice.of(mask),
-            whole.band,
-            whole.priors,
+        rows, columns = mask.any(1).nonzero()[:, 0], mask.any(0).nonzero()[:, 0]
+        kept = mask[rows][:, columns]
+        allocation = replace(
+            whole,
+            axes=replace(whole.axes, subcarrier=whole.axes.subcarrier[rows], time=whole.axes.time[columns]),
+            pilot_mask=kept,
+            data_mask=torch.zeros_like(kept),
+            constellation=None,
+            subcarriers=rows,
+            symbols=columns,
+            lattice=Lattice.of(mask),
         )
         spanned, spread = _sampling(allocation, self.antennas)
         return replace(
             self,
             allocation=allocation,
-            grids=tuple(grid[rows] for grid in self.grids),
-            pilots=self.pilots[:, rows] * kept,
-            power=self.power[:, rows] * kept,
+            grids=tuple(grid.index_select(0, rows).index_select(1, columns) for grid in self.grids),
+            pilots=self.pilots[:, rows][..., columns] * kept,
+            power=self.power[:, rows][..., columns] * kept,
             spanned=spanned,
             spread=spread,
             prior=None,

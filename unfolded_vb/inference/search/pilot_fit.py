@@ -168,7 +168,9 @@ def settle(
         white: [frame], the noise that would be left if all paths had been found.
     """
     moving, samples = torch.ones_like(obs.unit, dtype=torch.bool), obs.num_samples
-    limit = torch.where(q.factors.enabled(Gain, obs), min(tolerance, LINEAR_SETTLED), tolerance)
+    # A rich channel's paths would win as much from further steps, and a gain must not take the credit.
+    linear = q.factors.enabled(Gain, obs) & (q.paths.active.sum(1) < RICH)
+    limit = torch.where(linear, min(tolerance, LINEAR_SETTLED), tolerance)
     rounding = 2 * expectations.rounding_error(q, obs)
     for _ in range(MAX_REFINEMENTS):
         precision = q.noise_precision

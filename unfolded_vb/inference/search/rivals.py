@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.factors.antenna_gain import AntennaGain
 from unfolded_vb.inference.factors.elbo import elbo
 from unfolded_vb.inference.factors.noise import with_noise
 from unfolded_vb.inference.factors.spurs import Spurs, update_spurs
@@ -15,12 +16,15 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
 from unfolded_vb.inference.search.pilot_fit import Fit, fit_paths, merged, settle
 from unfolded_vb.inference.search.radio import GHOST_SHARE, RIVALS, STATIC, among, enable, haunted
-from unfolded_vb.inference.search.revision import keep_level
+from unfolded_vb.inference.search.revision import RICH, keep_level
+from unfolded_vb.ofdm.tensors import abs2
 
 # No more paths than this are tried in place of a factor.
 MAX_RIVAL_PATHS = 8
 # A symbol gain that more paths than this share is no Doppler shift of one of them.
 FEW_PATHS = 3
+# Antenna errors in a rich channel must explain this share of their own power better than paths can.
+OWN_SHARE = 0.05
 
 
 def fit_jointly(first: Posterior, obs: Observation, max_paths: int) -> Fit:
@@ -54,14 +58,28 @@ def _without_gains(fit: Fit, first: Posterior, obs: Observation, max_paths: int)
     if not (frames := cost > 0).any():
         return fit
     room = (count + (cost / keep_level(obs)).ceil().long().clamp_max(MAX_RIVAL_PATHS)).clamp_max(max_paths)
-    to_beat = fit.q.noise_precision * (-cost / obs.num_samples).exp()
+    handicap = _handicap(fit, obs)
+    to_beat = fit.q.noise_precision * (-(cost + handicap) / obs.num_samples).exp()
     rival = fit_paths(first[frames].in_use(), obs[frames], room[frames], ~banned[frames], to_beat[frames])
-    return _better(fit, frames, rival, obs)
+    return _better(fit, frames, rival, obs, handicap[frames])
 
 
-def _better(fit: Fit, frames: Tensor, rival: Fit, obs: Observation) -> Fit:
+def _handicap(fit: Fit, obs: Observation) -> Tensor:
+    """[frame]: the nats that antenna errors must win in a rich channel, where they could be a cluster's rays.
+
+    Real ones act on every cluster, so fewer paths than antennas cannot take much of their place.
+    """
+    q, count = fit.q, fit.q.paths.active.sum(1)
+    if (gain := q.factors.get(AntennaGain)) is None:
+        return torch.zeros_like(obs.unit)
+    deviation = (abs2(gain.response(obs) - 1) * obs.antennas).sum(1) / obs.num_antennas
+    rich = gain.enabled & fit.unexplained & (count >= RICH) & (count < obs.num_antennas)
+    return rich * OWN_SHARE * deviation * q.noise_precision * obs.num_samples
+
+
+def _better(fit: Fit, frames: Tensor, rival: Fit, obs: Observation, handicap: Tensor | float = 0.0) -> Fit:
     """In the `frames` that the `rival` is of, the one of the two with the higher ELBO."""
-    better = _merit(rival.q, obs[frames]) > _merit(fit.q[frames], obs[frames])
+    better = _merit(rival.q, obs[frames]) + handicap > _merit(fit.q[frames], obs[frames])
     wins, rival = frames.masked_scatter(frames, better), rival[better]
     return Fit(
         on_frames(wins, lambda *_: rival.q, fit.q, obs).in_use(),
