@@ -31,6 +31,9 @@ from unfolded_vb.inference.search.revision import RICH, Need, add_paths, keep_le
 from unfolded_vb.ofdm.tensors import Batched
 
 MAX_ROUNDS, MAX_REFINEMENTS = 16, 8
+# Real paths are found in fewer steps than this in all. A fit that takes more is crawling after something that
+# paths only mimic, and the dense term takes that at once.
+MAX_STEPS = 24
 # Newton steps converge fast: after one that wins under this many nats a parameter, too little is left for the
 # next search to mistake for a path. Steps that alternate between a gain and the paths converge only linearly.
 SETTLED, LINEAR_SETTLED = 30.0, 0.3
@@ -62,6 +65,7 @@ class _Growth(Batched):
     trying: Tensor  # it has taken a peak that was not distinct
     diffuse: Tensor
     leftover: Tensor  # the SNR of the highest significant peak
+    steps: Tensor  # so far
 
 
 def fit_paths(
@@ -77,7 +81,8 @@ def fit_paths(
         to_beat: [frame], a noise precision. The fit is given up once it cannot get there.
     """
     zero, cautious = torch.zeros_like(obs.unit), q
-    state = _Growth(max_paths + zero.long(), radio, zero + to_beat, zero == 0, zero != 0, zero != 0, zero)
+    no = zero != 0
+    state = _Growth(max_paths + zero.long(), radio, zero + to_beat, ~no, no, no, zero, zero.long())
     for remaining in reversed(range(MAX_ROUNDS + 1)):
         frames = state.growing
         part, news = _grow(q[frames].in_use(), obs[frames], state[frames], last=not remaining)
@@ -104,7 +109,7 @@ def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[P
     best, leftover = (findings.nats * significant).amax(1), (findings.snr * significant).amax(1)
     deficit = obs.num_samples * (1 - q.noise_precision / state.to_beat).clamp_min(0)
     hopeful = deficit <= PROMISE * (state.room - count) * best + keep_level(obs)
-    left = (significant.any(1) | findings.diffuse) & hopeful & (not last)
+    left = (significant.any(1) | findings.diffuse) & hopeful & (state.steps < MAX_STEPS) & (not last)
     state = replace(state, growing=left, diffuse=findings.diffuse, leftover=leftover)
     if not left.any():
         return q, state
@@ -119,11 +124,14 @@ def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[P
     white = findings.white / precision
     q = enable(add_paths(q, obs, findings, wanted, state.room), obs, winners)
     changed = renewed | (q.paths.active.sum(1) > count)
-    q = on_frames(changed, lambda q, obs: settle(with_noise(q, obs), obs, white=white[changed]), q, obs)
+    if changed.any():
+        own = obs[changed]
+        part, steps = _settled(with_noise(q[changed].in_use(), own), own, SETTLED, white[changed])
+        q = put(changed, part, q, obs)
+        state = replace(state, steps=state.steps + torch.zeros_like(count).masked_scatter(changed, steps))
     growing = renewed | (q.paths.active.sum(1) > count)
-    growing |= obs.num_samples * (q.noise_precision / precision).log() > keep_level(
-        obs
-    )  # one path for another
+    # Or one path has taken the place of another.
+    growing |= obs.num_samples * (q.noise_precision / precision).log() > keep_level(obs)
     return q, replace(state, growing=growing, trying=state.trying | (stuck & (count > 0)))
 
 
@@ -159,21 +167,23 @@ def _with_spurs(q: Posterior, obs: Observation) -> Posterior:
     return q if weighted is q else with_noise(weighted, obs)
 
 
-def settle(
-    q: Posterior, obs: Observation, tolerance: float = SETTLED, white: Tensor | float = torch.inf
-) -> Posterior:
-    """Refine until a step wins under `tolerance` nats a parameter, and prune.
+def settle(q: Posterior, obs: Observation, tolerance: float = SETTLED) -> Posterior:
+    """Refine until a step wins under `tolerance` nats a parameter, and prune."""
+    return _settled(q, obs, tolerance, torch.inf)[0]
 
-    Args:
-        white: [frame], the noise that would be left if all paths had been found.
-    """
+
+def _settled(
+    q: Posterior, obs: Observation, tolerance: float, white: Tensor | float
+) -> tuple[Posterior, Tensor]:
+    """Also the number of steps [frame]. `white` is the noise that would be left if all paths were found."""
     moving, samples = torch.ones_like(obs.unit, dtype=torch.bool), obs.num_samples
     # A rich channel's paths would win as much from further steps, and a gain must not take the credit.
     linear = q.factors.enabled(Gain, obs) & (q.paths.active.sum(1) < RICH)
     limit = torch.where(linear, min(tolerance, LINEAR_SETTLED), tolerance)
     rounding = 2 * expectations.rounding_error(q, obs)
+    steps = torch.zeros_like(moving, dtype=torch.long)
     for _ in range(MAX_REFINEMENTS):
-        precision = q.noise_precision
+        precision, steps = q.noise_precision, steps + moving
         q = on_frames(moving, _refine, q, obs)
         won = samples * (q.noise_precision / precision).log()
         left = samples * (1 - white * q.noise_precision).clamp_min(0)
@@ -182,7 +192,7 @@ def settle(
         moving &= won > enough + rounding * q.noise_precision
         if not moving.any():
             break
-    return prune(q, obs)
+    return prune(q, obs), steps
 
 
 def _refine(q: Posterior, obs: Observation) -> Posterior:
