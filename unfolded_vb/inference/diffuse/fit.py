@@ -21,7 +21,7 @@ from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm
 from unfolded_vb.sensing.readout import Combined
 
 # Rounds on the pilots alone, and the most with the data. They end at a gain of under so many nats.
-PILOT_ROUNDS, MAX_ROUNDS, SETTLED = 2, 12, 0.3
+PILOT_ROUNDS, MAX_ROUNDS, SETTLED = 2, 12, 1.0
 DAMPING = 0.75
 # No link works below this SNR, so a weaker channel is none.
 LEAST_SNR = 0.03

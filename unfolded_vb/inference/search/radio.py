@@ -51,6 +51,8 @@ GHOST_SHARE = 0.02
 TWIN_TOLERANCE = 0.5
 # In a rich channel a few are by chance, but not this share of the paths.
 TWIN_SHARE = 0.2
+# Nor have so many paths a companion at their own delay and Doppler shift, with this share of all being one.
+HAUNTED_PATHS, HAUNTED_SHARE = 3, 0.33
 # So many peaks that differ only in their Doppler shifts may be one path under a symbol gain.
 COMB, STILL = 4, [DELAY, HORIZONTAL, VERTICAL]
 # Beside a gain, one search adds only the peaks with this share of the highest.
@@ -122,7 +124,7 @@ def haunted(q: Posterior, obs: Observation, unexplained: Tensor) -> Tensor:
     For one that is enabled, any path in a ghost's place will do, unless dense multipath has put it there.
     Otherwise a share of the paths must be twins: companions of two parents at the same distance and relative
     gain, as when the radio puts one pattern on both. Antenna errors also show as several faint companions
-    of one path.
+    of one path, and large ones as companions of most paths.
     """
     paths, columns = q.paths, []
     for kind in RIVALS:
@@ -136,7 +138,9 @@ def haunted(q: Posterior, obs: Observation, unexplained: Tensor) -> Tensor:
         repeated = (count > TWIN_SHARE * paths.active.sum(1)) & kind.possible(obs) & bool(kind.AXES)
         if kind is AntennaGain:
             several = _parents(q, obs, kind, GHOST_SHARE).sum(1).amax(1) > 1
-            repeated |= several & kind.possible(obs) & ~unexplained
+            heads = (parents & ~is_ghost[:, None]).any(1).sum(1)
+            everywhere = (heads >= HAUNTED_PATHS) & (is_ghost.sum(1) >= HAUNTED_SHARE * paths.active.sum(1))
+            repeated |= (several | everywhere) & kind.possible(obs) & ~unexplained
         repeated &= ~(unexplained & (paths.active.sum(1) >= 2 * RICH))
         suspect = q.factors.enabled(kind, obs) & is_ghost.any(1) & ~(unexplained & (kind in STATIC))
         columns.append(repeated | suspect)

@@ -30,13 +30,23 @@ OWN_SHARE = 0.05
 def fit_jointly(first: Posterior, obs: Observation, max_paths: int) -> Fit:
     """Fit paths and the radio's factors, and then try the fit with fewer paths, and with fewer factors."""
     fit = fit_paths(first, obs, max_paths, among(obs, *RIVALS).expand(len(obs), -1))
-    fit = _without_gains(_without_ghosts(fit, obs, max_paths), first, obs, max_paths)
+    fit = _without_ghosts(fit, obs, max_paths, torch.ones_like(fit.diffuse))
+    had = _has_static_gain(fit.q, obs)
+    fit = _without_gains(fit, first, obs, max_paths)
+    if had.any():  # a wrong gain may have been hiding the ghosts of the right one
+        fit = _without_ghosts(fit, obs, max_paths, had & ~_has_static_gain(fit.q, obs))
     return replace(fit, q=on_frames(~fit.unexplained, merged, fit.q, obs))
 
 
-def _without_ghosts(fit: Fit, obs: Observation, max_paths: int) -> Fit:
+def _has_static_gain(q: Posterior, obs: Observation) -> Tensor:
+    return torch.stack([q.factors.enabled(kind, obs) for kind in STATIC]).any(0)
+
+
+def _without_ghosts(fit: Fit, obs: Observation, max_paths: int, chosen: Tensor) -> Fit:
     """All that may be ghosts go at once: together they can undo a part of a gain, so each seems needed."""
-    suspects = haunted(fit.q, obs, fit.unexplained | fit.diffuse)
+    if not chosen.any():
+        return fit
+    suspects = haunted(fit.q, obs, fit.unexplained | fit.diffuse) & chosen[:, None]
     if not (frames := suspects.any(1)).any():
         return fit
     part = obs[frames]
