@@ -83,6 +83,17 @@ def test_paths_in_one_delay_cell_are_not_taken_for_antenna_errors():
     assert (estimate.antenna_gain == 1).all()
 
 
+def test_large_errors_on_four_antennas_do_not_split_every_path():
+    frames, _ = simulate(replace(GRIDS["line"], **CASES["antennas 20°, 2 dB"]), 1, seed=7)
+    assert Receiver()(frames).num_paths.tolist() == [6]
+
+
+def test_the_rays_of_a_cluster_are_not_taken_for_antenna_errors():
+    cdl_frames = pytest.importorskip("benchmarks.cdl_frames", reason="needs Sionna")
+    frames, _ = cdl_frames.CdlChannel("C").frames(20, 4, 3000)
+    assert (Receiver()(frames[0]).antenna_gain == 1).all()
+
+
 def test_one_antenna_takes_no_echo_for_a_filter():
     estimate = Receiver()(simulate(replace(SMALL, array_shape=(1, 1), num_paths=3, snr_db=30), 8)[0])
     assert (estimate.num_paths == 3).all()
