@@ -12,7 +12,7 @@ from unfolded_vb.cli.running import counted, progress_bar, stoppable
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.array_file import FORMAT_VERSION, array_writer, naming
 from unfolded_vb.io.atomic import check_suffix
-from unfolded_vb.io.samples import RAW_TYPES, raw_writer
+from unfolded_vb.io.raw_file import RAW_TYPES, raw_writer
 from unfolded_vb.io.sigmf_file import DATA, META, sigmf_writer
 from unfolded_vb.io.truth_reader import PREFIX
 from unfolded_vb.io.yaml_file import read_yaml

@@ -1,1 +1,1 @@
-"""Frame and result files, and Sionna's tensors."""
+"""Files: frames, results, recordings of samples, and CSI logs."""

@@ -8,8 +8,8 @@ from unfolded_vb.errors import InputError
 # Name: "module:function". It takes a `Recording` and the `Usual` values, and returns `Samples`.
 SAMPLE_FORMATS = {
     "sigmf": "io.sigmf_file:open_sigmf",
-    "ci16": "io.samples:open_ci16",
-    "cf32": "io.samples:open_cf32",
+    "ci16": "io.raw_file:open_ci16",
+    "cf32": "io.raw_file:open_cf32",
 }
 # Logs of channel measurements need no waveform. The function takes a `Recording` and returns a `Source`.
 LOG_FORMATS = dict.fromkeys(("intel5300", "atheros", "nexmon", "esp32", "picoscenes"), "io.csi.log:open_log")
@@ -40,7 +40,7 @@ def format_of(path: str | os.PathLike[str], given: str | None) -> str | None:
     if _SIGMF.search(name):
         return "sigmf"
     if name.endswith(_LOG_SUFFIXES) and os.path.isfile(path):
-        from unfolded_vb.io.csi.log import csi_format_of
+        from unfolded_vb.io.csi.readers import csi_format_of
 
         return csi_format_of(path) or {"pcap": "nexmon", "csi": "picoscenes"}.get(name.rpartition(".")[2])
     return next((raw for raw in SAMPLE_FORMATS if name.endswith(f".{raw}")), None)

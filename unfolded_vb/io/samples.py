@@ -1,24 +1,14 @@
 """IQ samples that stay in their files, and are read a stretch at a time."""
 
-import os
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO
 
 import numpy as np
 
-from unfolded_vb.errors import InputError
-from unfolded_vb.io.atomic import atomic_path
 from unfolded_vb.io.stored import reading
-
-if TYPE_CHECKING:
-    from unfolded_vb.io.recording import Recording
-
-
-RAW_TYPES: dict[str, np.dtype] = {"ci16": np.dtype("<i2"), "cf32": np.dtype("<f4")}
 
 
 @dataclass(frozen=True)
@@ -101,45 +91,3 @@ class Samples:
 
     def _capture(self, sample: float) -> Capture:
         return self.captures[max(bisect_right(self.captures, sample, key=lambda x: x.start) - 1, 0)]
-
-
-def open_ci16(recording: "Recording", usual: Usual) -> Samples:
-    return _open_raw(recording, usual, RAW_TYPES["ci16"])
-
-
-def open_cf32(recording: "Recording", usual: Usual) -> Samples:
-    return _open_raw(recording, usual, RAW_TYPES["cf32"])
-
-
-@contextmanager
-def raw_writer(path: Path, component: np.dtype) -> Iterator[Callable[[np.ndarray], object]]:
-    """Yield a function that appends samples [sample, channel] whose full scale is 1."""
-
-    def stored(samples: np.ndarray) -> bytes:
-        values = samples.astype(np.complex64).ravel().view(np.float32)
-        if component.kind == "i":
-            values = (values.clip(-1, 1) * np.iinfo(component).max).round()
-        return values.astype(component).tobytes()
-
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        yield lambda samples: file.write(stored(samples))
-
-
-def whole_samples(recording: "Recording", size: int, sample_bytes: int) -> int:
-    """How many samples `size` bytes hold."""
-    count, rest = divmod(max(size, 0), sample_bytes)
-    if not count:
-        raise InputError("expected samples, but it holds none")
-    if rest:
-        recording.doubt(f"it ends within a sample, so it may be cut short. Its {count:,} whole ones are read")
-    return count
-
-
-def _open_raw(recording: "Recording", usual: Usual, component: np.dtype) -> Samples:
-    file, channels = recording.open(), recording.count("num_channels", 1)
-    length = whole_samples(recording, os.fstat(file.fileno()).st_size, 2 * channels * component.itemsize)
-    rate, capture = (
-        recording.sample_rate(usual.rate),
-        Capture(0, 0.0, recording.carrier_frequency(usual.carrier_frequency)),
-    )
-    return Samples(recording.path, [Dataset(file, component, channels, length)], rate, [capture])

@@ -23,8 +23,9 @@ import numpy as np
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.atomic import atomic_path
 from unfolded_vb.io.extras import require
+from unfolded_vb.io.raw_file import RAW_TYPES, raw_writer, whole_samples
 from unfolded_vb.io.recording import MAX_COUNT, Recording
-from unfolded_vb.io.samples import RAW_TYPES, Capture, Dataset, Samples, Usual, raw_writer, whole_samples
+from unfolded_vb.io.samples import Capture, Dataset, Samples, Usual
 from unfolded_vb.io.stored import reading
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"

@@ -9,8 +9,9 @@ import numpy as np
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.limits import frames_per_chunk
+from unfolded_vb.io.raw_file import RAW_TYPES
 from unfolded_vb.io.recording import Recording
-from unfolded_vb.io.samples import RAW_TYPES, Samples
+from unfolded_vb.io.samples import Samples
 from unfolded_vb.io.source import REMOVED_CFO, Batch, Decoded, Source
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.waveforms.baseband import Baseband

@@ -1,18 +1,13 @@
 """A CSI tool's log as frames of consecutive packets, each packet a symbol at its own time."""
 
-import io
-import os
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from itertools import islice, pairwise
-from typing import IO
 
 import numpy as np
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.io.csi import atheros, esp32, intel5300, nexmon, picoscenes
 from unfolded_vb.io.csi.chains import (
     QuarterTurns,
     tone_rotation,
@@ -20,24 +15,17 @@ from unfolded_vb.io.csi.chains import (
     without_gain_steps,
     without_other_streams,
 )
-from unfolded_vb.io.csi.packet import WIFI_SPACING, Link, Packet, UnreadableError, channel_frequency
+from unfolded_vb.io.csi.packet import WIFI_SPACING, Link, UnreadableError, channel_frequency
+from unfolded_vb.io.csi.readers import csi_format_of, read_packets
 from unfolded_vb.io.recording import Recording
 from unfolded_vb.io.source import Batch, Source
 from unfolded_vb.ofdm.checks import MAX_SYMBOL_STEP
 from unfolded_vb.ofdm.frames import Frames
 
-# Each yields a packet, or None for a record whose CSI is missing or damaged.
-READERS: dict[str, Callable[[IO[bytes]], Iterator[Packet | None]]] = {
-    "intel5300": intel5300.packets,
-    "atheros": atheros.packets,
-    "nexmon": nexmon.packets,
-    "picoscenes": picoscenes.packets,
-    "esp32": esp32.packets,
-}
 # At the usual 100 packets a second: 2 Hz of resolution, in a time in which a walker keeps about one speed.
 PACKETS_PER_FRAME = 50
 ASSUMED_CHANNEL = 6
-WRAP, SNIFFED_BYTES = 2**32, 2**18
+WRAP = 2**32
 # The shortest Wi-Fi packet, in µs. A step shorter than that is the same packet again, or a clock being set.
 SHORTEST_PACKET = 20
 
@@ -46,17 +34,6 @@ def open_log(recording: Recording) -> Source:
     """A batch for each frame, since each has `symbol_times` of its own. The log is never all in memory."""
     log = _Log(recording)
     return Source(log.batches(), len(log.times), "packets", recording.doubts, offsets="per-symbol")
-
-
-def csi_format_of(path: str | os.PathLike[str]) -> str | None:
-    """The format in which the start of the file holds CSI, if there is one."""
-    with suppress(OSError), open(path, "rb") as file:
-        start = file.read(SNIFFED_BYTES)
-        for name in READERS:
-            with suppress(UnreadableError):
-                if any(_read(io.BytesIO(start), name)):
-                    return name
-    return None
 
 
 class _Log:
@@ -81,7 +58,7 @@ class _Log:
 
     def batches(self) -> Iterator[Batch]:
         link, tones = self.link, np.array(self.link.tones)
-        packets = (x for x in _read(self.file, self.format) if x is not None and x.link == link)
+        packets = (x for x in read_packets(self.file, self.format) if x is not None and x.link == link)
         turned, rotation, done = QuarterTurns(), None, 0
         for count in self.counts:
             group = list(islice(packets, count))
@@ -120,7 +97,7 @@ class _Log:
         clocks: dict[Link, array[int]] = defaultdict(lambda: array("q"))
         damaged, fault = 0, None
         try:
-            for packet in _read(self.file, self.format):
+            for packet in read_packets(self.file, self.format):
                 if packet is None:
                     damaged += 1
                 else:
@@ -173,12 +150,6 @@ class _Log:
         other = csi_format_of(self.recording.path)
         advice = f"It reads as --format {other}" if other else "Is it from another tool, or cut short?"
         return f"expected a CSI log of the format {self.format}, but {cause}. {advice}"
-
-
-def _read(file: IO[bytes], format: str) -> Iterator[Packet | None]:
-    file.seek(0)
-    for packet in READERS[format](file):
-        yield packet if packet and packet.csi[..., 0].any() and np.isfinite(packet.csi).all() else None
 
 
 def _at_rssi(csi: np.ndarray, rssi: list[float | None]) -> np.ndarray:
