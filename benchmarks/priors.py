@@ -67,9 +67,9 @@ def link(trained: Receiver, args: argparse.Namespace) -> None:
     theirs, ours = (receiver(frames).llr for receiver in (Receiver(), trained))
     below, at = (users.information(users.ideal_llr(slots, EBNO_DB - x), slots).mean() for x in (STEP_DB, 0))
     in_db = (-users.information(llr, slots).numpy() * STEP_DB / float(at - below) for llr in (ours, theirs))
-    header("analytic loss, dB", "trained loss, dB", "difference")
+    header("analytic loss, dB", "trained loss, dB", "a genie's", "trained less analytic")
     row(
-        *(users.loss_db(llr, slots, EBNO_DB)[0] for llr in (theirs, ours)),
+        *(users.loss_db(llr, slots, EBNO_DB)[0] for llr in (theirs, ours, users.genie_llr(slots, EBNO_DB))),
         interval(difference(*in_db, mean), 3),
     )
 

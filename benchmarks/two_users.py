@@ -88,10 +88,28 @@ class TwoUsers:
     def ideal_llr(self, slots: Slots, ebno_db: float) -> Tensor:
         """Of exact detection with the true channel, in the shape of `Estimate.llr`."""
         noise = self.noise_variance(ebno_db)
-        channel = slots.channel.movedim(1, 3).flatten(0, 2)
-        matched = (channel.conj() @ slots.received(noise).flatten(0, 2)[..., None])[..., 0]
+        return self._detect(slots.received(noise), slots.channel, noise)
+
+    def genie_llr(self, slots: Slots, ebno_db: float) -> Tensor:
+        """With the true covariances, and the symbols of all other elements known. No prior can do better."""
+        noise = self.noise_variance(ebno_db)
+        y, symbols = slots.received(noise), slots.symbols.flatten(2)
+        seen = torch.cat(
+            [x[..., None] * root for x, root in zip(symbols.unbind(1), self._roots, strict=True)], 2
+        )
+        weights = torch.linalg.solve(seen.mH @ seen + noise * torch.eye(seen.shape[2]), seen.mH)
+        rows, leverage = y.flatten(1, 2).to(seen.dtype), (seen * weights.mT).sum(2, keepdim=True).real
+        unforeseen, channels = (rows - seen @ (weights @ rows)) / (1 - leverage), []
+        for root, own in zip(self._roots, weights.split([x.shape[1] for x in self._roots], 1), strict=True):
+            channels.append(root @ (own @ rows) - (root * own.mT).sum(2, keepdim=True) * unforeseen)
+        channel = torch.stack(channels, 1).view(slots.channel.shape).to(y.dtype)
+        return self._detect(y, channel, noise / (1 - float(leverage.mean())))
+
+    def _detect(self, y: Tensor, channel: Tensor, noise: float) -> Tensor:
+        channel = channel.movedim(1, 3).flatten(0, 2)
+        matched = (channel.conj() @ y.flatten(0, 2)[..., None])[..., 0]
         llr = detect(matched / noise, channel.conj() @ channel.mT / noise, [QAM] * len(self.configs)).llr
-        return llr.unflatten(0, slots.noise.shape[:3]).movedim(3, 1) * self.data_mask[..., None]
+        return llr.unflatten(0, y.shape[:3]).movedim(3, 1) * self.data_mask[..., None]
 
     def lmmse(self, slots: Slots, ebno_db: float) -> tuple[Tensor, Tensor]:
         """The estimate from the pilots of users on their own combs, and its variance, shaped as the channel.
