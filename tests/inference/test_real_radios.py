@@ -94,6 +94,15 @@ def test_the_rays_of_a_cluster_are_not_taken_for_antenna_errors():
     assert (Receiver()(frames[0]).antenna_gain == 1).all()
 
 
+@pytest.mark.parametrize(("model", "snr_db", "frame", "needed"), [("A", 0, 2, -25.7), ("A", 30, 1, -51.2)])
+def test_a_small_rich_frame_loses_nothing_to_the_rivals_of_its_paths(model, snr_db, frame, needed):
+    """Paths and the dense term alone reach about 0.4 dB more than is needed."""
+    cdl_frames = pytest.importorskip("benchmarks.cdl_frames", reason="needs Sionna")
+    link = cdl_frames.CdlChannel(model, scenario=Scenario(num_subcarriers=256, array_shape=(4, 4)))
+    frames, channel = link.frames(snr_db, 6)
+    assert 10 * (Receiver()(frames[frame]).channel - channel[frame]).abs().square().mean().log10() < needed
+
+
 def test_one_antenna_takes_no_echo_for_a_filter():
     estimate = Receiver()(simulate(replace(SMALL, array_shape=(1, 1), num_paths=3, snr_db=30), 8)[0])
     assert (estimate.num_paths == 3).all()

@@ -23,6 +23,8 @@ from unfolded_vb.ofdm.tensors import abs2
 MAX_SAMPLES, MAX_SUBCARRIERS, MAX_SYMBOLS = 2**16, 1024, 64
 # The search fits a path to noise more than its parameters alone would; each counts for this many.
 SEARCH_FREEDOM = 1.15
+# The dense term shares some of its directions with the paths, so each of its parameters counts for less.
+DENSE_FREEDOM = 0.85
 # Two fits tell different stories when they are this many times their errors apart.
 APART = 8.0
 # Rays fade away below the search's threshold without a gap. A channel whose weakest path is this far above it
@@ -51,12 +53,14 @@ def contest(q: Posterior, obs: Observation) -> Verdict:
     with torch.no_grad():
         likelihood, freedom = _log_likelihood(q, obs), expectations.freedom(q, obs)
         channel, error = expectations.channel(q, obs), expectations.channel_variance(q, obs)
+        in_dense = sum(x.freedom for x in q.factors.all(Dense))
+        optimism = SEARCH_FREEDOM * (freedom - in_dense) + DENSE_FREEDOM * in_dense
     verdict = Verdict()
     for frame in doubted.nonzero()[:, 0].tolist():
         fit, found = fit_diffuse(obs[frame : frame + 1]), bool(q.paths.active[frame].any())
         # Either side estimates the likelihood at the true channel, and so does that of new data.
-        at_truth = likelihood[frame] - SEARCH_FREEDOM * freedom[frame]
-        predictive = at_truth - SEARCH_FREEDOM * freedom[frame]
+        at_truth = likelihood[frame] - optimism[frame]
+        predictive = at_truth - optimism[frame]
         distance = abs2(fit.channel - channel[frame])[used].mean() / (
             fit.variance[used].mean() + error[frame]
         )

@@ -187,6 +187,7 @@ class Posterior(Batched):
     beams: Beams
     response: Response
     caution: Tensor  # [frame]: the Levenberg–Marquardt weight of the next joint step
+    diffuse: Tensor  # [frame]: the pilots held more than noise that neither paths nor the radio explained
     factors: Factors = field(default_factory=Factors)
 
     @cached_property

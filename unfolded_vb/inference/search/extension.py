@@ -8,7 +8,7 @@ from unfolded_vb.inference.factors.symbol_gain import SymbolGain
 from unfolded_vb.inference.factors.symbols import update_symbols
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
-from unfolded_vb.inference.search.radio import among, competing_factors, credible, enable, search
+from unfolded_vb.inference.search.radio import STATIC, among, competing_factors, credible, enable, search
 from unfolded_vb.inference.search.revision import RICH, add_paths
 
 
@@ -21,6 +21,8 @@ def extend(q: Posterior, obs: Observation, max_paths: int, stuck: Tensor) -> Pos
         current, findings, whitened = search(update_symbols(q, obs), obs)
         # Only a symbol gain can hide from the search, at Doppler shifts beyond its reach.
         allowed = (findings.significant.any(1) | findings.diffuse)[:, None] | among(obs, SymbolGain)
+        # Where the start saw an excess that no fixed gain explained, the data shows only more of its rays.
+        allowed = allowed & ~(q.diffuse[:, None] & among(obs, *STATIC))
         winners = competing_factors(current, obs, findings, allowed)
     q = on_frames(whitened, lambda *_: current[whitened], q, obs)
     by_paths = ~winners.any(1)
