@@ -77,7 +77,7 @@ def test_the_losses_compare_an_upright_observation_with_the_turned_truth(simulat
     obs = receiver.observe(frames.upright())
     *_, (q, _) = receiver.unroll(obs)
     assert losses.symbol_error_rate(q, obs, truth, frames).tolist() == [0, 0]
-    assert losses.bit_cross_entropy(q, obs, truth).max() < 1e-3
+    assert losses.bit_cross_entropy(q, obs, truth, frames).max() < 1e-3
 
 
 def test_the_picture_shows_the_data_on_the_two_points(simulated):
