@@ -75,7 +75,7 @@ def received(
     def jobs(batches: Iterator[Batch]) -> Iterator[_Job]:
         for number, batch in enumerate(batches):
             waiting[number] = batch
-            yield _Job(number, batch, estimator)
+            yield _Job(number, batch, estimator, os.getpid())
 
     with (
         job_runner(scheduler, workers) as run,
@@ -89,11 +89,12 @@ def received(
                 yield waiting.pop(first), finished.pop(first)
 
 
+@dataclass(frozen=True)
 class _Job:
-    """Not a dataclass, which Dask would take apart and search for futures."""
-
-    def __init__(self, number: int, batch: Batch, estimator: OnDevice) -> None:
-        self.number, self.batch, self.estimator, self.home = number, batch, estimator, os.getpid()
+    number: int
+    batch: Batch
+    estimator: OnDevice
+    home: int
 
     def run(self) -> tuple[int, Reception]:
         if os.getpid() != self.home:  # the other cores have workers of their own

@@ -13,6 +13,12 @@ from unfolded_vb.io.extras import require
 Runner = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 CONNECT_SECONDS = 10
 _LOOPBACK = "127.0.0.1"
+_SETTINGS = {
+    # A job on a frame file carries its frames, so the workers need not see the file.
+    "distributed.admin.large-graph-warning-threshold": "10GB",
+    # Dask's default has glibc give back every tensor as it is freed. The page faults halve a worker's speed.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
 
 
 @contextmanager
@@ -28,6 +34,9 @@ def job_runner(scheduler: str | None, workers: int | None = None) -> Iterator[Ru
             yield map
             return
         distributed = require("distributed", "dask")
+        stack.enter_context(require("dask", "dask").config.set(_SETTINGS))
+        from unfolded_vb.evaluation.parcel import Parcel  # needs what Dask installs
+
         address = scheduler
         if scheduler == "local":
             cluster = distributed.LocalCluster(
@@ -40,25 +49,27 @@ def job_runner(scheduler: str | None, workers: int | None = None) -> Iterator[Ru
             )
             address = stack.enter_context(cluster).scheduler_address
         try:
-            client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+            client = distributed.Client(
+                address,
+                timeout=CONNECT_SECONDS,
+                set_as_default=False,
+                direct_to_workers=scheduler == "local" or None,
+            )
         except (OSError, ValueError) as error:
             raise InputError(
                 f"scheduler: expected 'local' or the address of a Dask scheduler, got {scheduler}: {error}"
             ) from error
         stack.enter_context(client)
-        # A job on a frame file carries its frames, so the workers need not see the file.
-        quiet = {"distributed.admin.large-graph-warning-threshold": "10GB"}
-        stack.enter_context(require("dask", "dask").config.set(quiet))
 
         def run(function: Callable[[Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
             running = distributed.as_completed(loop=client.loop)
             for job in jobs:
-                running.add(client.submit(function, job, pure=False))
+                running.add(client.submit(Parcel.through, Parcel(job), function, pure=False))
                 # Two jobs a thread keep every worker busy without reading a long file ahead.
                 if running.count() > 2 * sum(client.nthreads().values()):
-                    yield next(running).result()
+                    yield next(running).result().open()
             for future in running:
-                yield future.result()
+                yield future.result().open()
 
         try:
             yield run
