@@ -94,6 +94,13 @@ def test_the_rays_of_a_cluster_are_not_taken_for_antenna_errors():
     assert (Receiver()(frames[0]).antenna_gain == 1).all()
 
 
+def test_a_rich_frame_is_fitted_as_well_as_by_release_0_1():
+    """Which reaches -48.6 dB on this batch."""
+    cdl_frames = pytest.importorskip("benchmarks.cdl_frames", reason="needs Sionna")
+    frames, channel = cdl_frames.CdlChannel("C").frames(20, 4, 3000)
+    assert (Receiver()(frames).channel - channel).abs().square().mean().log10() * 10 < -48.6
+
+
 @pytest.mark.parametrize(("model", "snr_db", "frame", "needed"), [("A", 0, 2, -25.7), ("A", 30, 1, -51.2)])
 def test_a_small_rich_frame_loses_nothing_to_the_rivals_of_its_paths(model, snr_db, frame, needed):
     """Paths and the dense term alone reach about 0.4 dB more than is needed."""

@@ -167,6 +167,15 @@ def test_overlapping_paths_are_not_left_before_they_have_converged():
     assert torch.allclose(Receiver()(frames).gain, Receiver(layers=10)(frames).gain, rtol=0, atol=3e-3)
 
 
+def test_a_small_frame_is_not_left_after_one_long_step():
+    frames, truth = simulate(Scenario(num_subcarriers=256, array_shape=(4, 4), snr_db=5), 10, 5, first=13)
+    stopped, converged = (
+        (x(frames).channel - truth.channel).abs().square().sum((1, 2, 3))
+        for x in (Receiver(), Receiver(layers=10))
+    )
+    assert (10 * (stopped / converged).log10()).max() < 0.5
+
+
 def test_a_dead_antenna_is_left_out_and_its_channel_is_zero():
     frames, truth = simulate(SMALL, 4)
     live = torch.arange(16) != 5

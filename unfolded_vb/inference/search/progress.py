@@ -27,6 +27,9 @@ FASTEST_RATE, SLOWEST_RATE = 0.008, 0.75
 LEAST_LEFT = 0.5
 # Paths overlap when they inflate a gain's variance by this much.
 OVERLAP = 1.5
+# A Newton step leaves about a quarter of its move squared over the faintest path's SNR, but now and then ten
+# times that. Over this ratio, the rest can be a good part of the error.
+BENT = 0.05
 # With a dense term or a radio's factors, after so many layers, it is enough that the fit gains under so many
 # nats a parameter.
 PATIENCE, FIT_TOLERANCE = 3, 0.05
@@ -76,7 +79,9 @@ class Progress:
         return q, Progress(running, channel, searched, due, found, count, fit)
 
     def _moving(self, q: Posterior, obs: Observation, channel: Tensor, depth: int) -> Tensor:
-        moving = movement(self.channel, channel, q, obs) * _left_to_go(q, obs).square() > TOLERANCE
+        move, snr = movement(self.channel, channel, q, obs), q.remembered(Need.of, obs).snr
+        bent = (q.paths.active & (move.square()[:, None] > BENT * snr)).any(1)
+        moving = bent | (move * _left_to_go(q, obs).square() > TOLERANCE)
         if depth < PATIENCE or not q.factors.members:
             return moving
         # Their priors are chosen anew each time, so they never come quite to rest.

@@ -1,6 +1,7 @@
 """Compare whole fits to the pilots by their ELBO: the radio's factors against the paths that mimic them."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.model.gamma import analytic_priors
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
-from unfolded_vb.inference.search.pilot_fit import Fit, fit_paths, merged, settle
+from unfolded_vb.inference.search.pilot_fit import LINEAR_SETTLED, Fit, fit_paths, merged, settle
 from unfolded_vb.inference.search.radio import GHOST_SHARE, RIVALS, STATIC, among, enable, haunted
 from unfolded_vb.inference.search.revision import RICH, keep_level
 from unfolded_vb.ofdm.tensors import abs2
@@ -35,7 +36,10 @@ def fit_jointly(first: Posterior, obs: Observation, max_paths: int) -> Fit:
     fit = _without_gains(fit, first, obs, max_paths)
     if had.any():  # a wrong gain may have been hiding the ghosts of the right one
         fit = _without_ghosts(fit, obs, max_paths, had & ~_has_static_gain(fit.q, obs))
-    return replace(fit, q=on_frames(~fit.unexplained, merged, fit.q, obs))
+    # Many paths overlap, and so converge only linearly. What they leave would go to the dense term for good.
+    rich = fit.q.paths.active.sum(1) >= RICH
+    q = on_frames(rich, partial(settle, tolerance=LINEAR_SETTLED), fit.q, obs)
+    return replace(fit, q=on_frames(~fit.unexplained, merged, q, obs))
 
 
 def _has_static_gain(q: Posterior, obs: Observation) -> Tensor:
