@@ -176,6 +176,11 @@ class Regression:
         coarse = design[:, :, step // 2 :: step]
         nearest = (torch.arange(design.shape[2], device=design.device) // step).clamp_max(coarse.shape[2] - 1)
         smooth = ((coarse @ covariance) * coarse).sum(3)[..., nearest]
+        # Sparse samples pin a rough profile only where they lie, and the cost rests on its variance there.
+        rows = precision.flatten(0, 1).any(0).nonzero()[:, 0]
+        if step > 1 and len(rows) <= design.shape[2] // 2:
+            sampled = design[:, :, rows]
+            smooth = smooth.index_copy(2, rows, ((sampled @ covariance) * sampled).sum(3))
         variance = (kept.square() * smooth + white * kept) * found[..., None]
 
         gained = (pull * weights).sum((2, 3)) + (white * kept * drive.square() + kept.log()).sum(2)
