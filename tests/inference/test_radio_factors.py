@@ -17,7 +17,7 @@ from unfolded_vb.inference.factors.paths import update_gains
 from unfolded_vb.inference.factors.spatial_noise import SpatialNoise, with_spatial_noise
 from unfolded_vb.inference.factors.spurs import Spurs, update_spurs
 from unfolded_vb.inference.factors.squint import Squint
-from unfolded_vb.inference.factors.subcarrier_gain import SubcarrierGain
+from unfolded_vb.inference.factors.subcarrier_gain import SubcarrierGain, filter_priors
 from unfolded_vb.inference.factors.symbol_gain import SymbolGain
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.expectations import with_paths
@@ -237,3 +237,19 @@ def test_a_gains_update_raises_the_elbo(state, kind):
     q = with_paths(q.including(replace(kind.absent(obs), enabled=gain.enabled)), obs, q.paths)
     updated = with_paths(q.including(q.factors.get(kind).updated(q, obs)), obs, q.paths)
     assert elbo(updated, obs, *priors) > elbo(q, obs, *priors) + 10
+
+
+@pytest.mark.parametrize("spacing", [4, 16, 32])
+def test_a_rough_filter_on_sparse_pilots_has_no_more_freedom_than_samples(spacing):
+    size = 1024
+    basis, spectra = map(torch.from_numpy, filter_priors(0, size - 1, size))
+    ones = basis.new_ones(1, 1, size, 1)
+    family = Family(
+        ones, basis, spectra, basis.new_tensor([[0.0] * len(spectra) + [-torch.inf]]), ones[0, 0, 0]
+    )
+    index = torch.arange(size)
+    precision = 1e4 * (index % spacing == 0).double()[None, None]
+    wrapped_phase = (2 * torch.pi * index / size + 1).remainder(2 * torch.pi) - torch.pi
+    profile = Regression.of(family, precision, precision * wrapped_phase).solve(torch.tensor([True]))
+    assert 10 < profile.freedom <= min(size // spacing, basis.shape[1])
+    assert profile.cost > 0
