@@ -96,7 +96,9 @@ def detections(
 def receiver_in(folder: str) -> Estimator:
     def run(frames: Frames) -> Estimate:
         with tempfile.TemporaryDirectory() as work:
-            save_frames(f"{work}/frames.npz", frames)
+            save_frames(f"{work}/own.npz", frames)
+            with np.load(f"{work}/own.npz") as file:  # an earlier release refuses a later version's number
+                np.savez(f"{work}/frames.npz", **{key: file[key] for key in file if key != "format_version"})
             command = [sys.executable, "-m", "unfolded_vb.cli.main", "infer", f"{work}/frames.npz", "--quiet"]
             subprocess.run(
                 [*command, "--out", f"{work}/result.npz"], cwd=folder, check=True, capture_output=True
