@@ -1,7 +1,12 @@
 from dataclasses import replace
 
+import torch
+
 from unfolded_vb import Receiver, Scenario, simulate
 from unfolded_vb.evaluation.matching import match_paths, matched
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
+from unfolded_vb.sensing.paths import FittedPaths
+from unfolded_vb.sensing.readout import path_table
 
 LONG_CSI = Scenario(
     num_subcarriers=30,
@@ -36,3 +41,14 @@ def test_the_intervals_of_weak_targets_in_a_long_frame_hold_their_doppler_shifts
     ]
     assert errors.isfinite().sum() >= 28
     assert 0.7 < errors.square().nanmean().sqrt() < 1.35
+
+
+def test_faint_paths_that_lean_one_way_do_not_make_the_dominant_one_move():
+    frames = simulate(LONG_CSI)[0]
+    gain = torch.tensor([[1, 0.01, 0.01, 0.01, 0.01]], dtype=torch.complex128)
+    deviation = 1e-5 / gain.abs()
+    frequency = torch.zeros(1, 5, 4, dtype=torch.float64)
+    frequency[..., DELAY], frequency[:, 1:, DOPPLER] = -0.3 * torch.arange(5), 3 * deviation[:, 1:]
+    covariance = deviation.square().repeat_interleave(4, 1).diag_embed().view(1, 5, 4, 5, 4)
+    table = path_table(frames, FittedPaths(gain, frequency, gain != 0, covariance), frames.used)
+    assert not table["moving"].any()

@@ -152,7 +152,10 @@ def path_table(frames: Frames, paths: FittedPaths, fitted_to: Tensor) -> dict[st
     )
     cluster, cfo_doubtful = static_cluster(still, anchor, bearing, resolution)
     frequency = _split(still, DOPPLER, cluster, per_hertz, shown[:, DOPPLER])
-    moving = paths.active & (frequency.relative.abs() > SIGNIFICANT * frequency.relative_std)
+    # A path that is most of the static reference cannot move against it: its distance tests only the others.
+    moving = (
+        paths.active & (cluster <= 0.5) & (frequency.relative.abs() > SIGNIFICANT * frequency.relative_std)
+    )
     doppler = frequency.relative + static
     # A path's own static shift cancels in `doppler`, except for its part in the CFO.
     doppler_std = (frequency.relative_std.square() - doubt * (1 - 2 * cluster)).clamp_min(0).sqrt()
