@@ -46,7 +46,7 @@ class Family:
 
     def gram(self, precision: Tensor) -> Tensor:
         """Of the `design`, under a `precision` [frame, part or 1, index]."""
-        rows = precision.flatten(0, 1).any(0).nonzero()[:, 0]
+        rows = _sampled_rows(precision)
         precision, gauge, basis = precision[..., rows, None], self.gauge[:, :, rows], self.basis[rows]
         weighted = (precision * gauge).mT
         along, own = weighted @ basis, (precision * basis).mT @ basis
@@ -177,8 +177,7 @@ class Regression:
         nearest = (torch.arange(design.shape[2], device=design.device) // step).clamp_max(coarse.shape[2] - 1)
         smooth = ((coarse @ covariance) * coarse).sum(3)[..., nearest]
         # Sparse samples pin a rough profile only where they lie, and the cost rests on its variance there.
-        rows = precision.flatten(0, 1).any(0).nonzero()[:, 0]
-        if step > 1 and len(rows) <= design.shape[2] // 2:
+        if step > 1 and len(rows := _sampled_rows(precision)) <= design.shape[2] // 2:
             sampled = design[:, :, rows]
             smooth = smooth.index_copy(2, rows, ((sampled @ covariance) * sampled).sum(3))
         variance = (kept.square() * smooth + white * kept) * found[..., None]
@@ -232,6 +231,11 @@ class _Model:
         information = gram * size[..., None] * size[:, :, None] + ridge.diag()
         log_prior = family.log_prior.expand(len(shape), -1, -1).gather(2, shape[..., None])[..., 0]
         return cls(found, log_prior, size, white, kept, information)
+
+
+def _sampled_rows(precision: Tensor) -> Tensor:
+    """The indices at which any frame or part has a `precision`."""
+    return precision.flatten(0, 1).any(0).nonzero()[:, 0]
 
 
 def _log_determinant(matrix: Tensor) -> Tensor:

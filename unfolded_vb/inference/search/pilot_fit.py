@@ -51,7 +51,6 @@ PROMISE = 4.0
 class Fit(Batched):
     q: Posterior
     unexplained: Tensor  # [frame]: it needs the dense term
-    diffuse: Tensor  # [frame]: its residual is more than noise, though no one path may show
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ def fit_paths(
             break
     failed = state.trying & (state.leftover > FAINT)
     q = on_frames(failed, lambda *_: cautious[failed], q, obs)
-    return Fit(q, failed | (~state.trying & (state.leftover > 0)), state.diffuse)
+    return Fit(replace(q, diffuse=state.diffuse), failed | (~state.trying & (state.leftover > 0)))
 
 
 def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[Posterior, _Growth]:

@@ -31,7 +31,7 @@ OWN_SHARE = 0.05
 def fit_jointly(first: Posterior, obs: Observation, max_paths: int) -> Fit:
     """Fit paths and the radio's factors, and then try the fit with fewer paths, and with fewer factors."""
     fit = fit_paths(first, obs, max_paths, among(obs, *RIVALS).expand(len(obs), -1))
-    fit = _without_ghosts(fit, obs, max_paths, torch.ones_like(fit.diffuse))
+    fit = _without_ghosts(fit, obs, max_paths, torch.ones_like(fit.unexplained))
     had = _has_static_gain(fit.q, obs)
     fit = _without_gains(fit, first, obs, max_paths)
     if had.any():  # a wrong gain may have been hiding the ghosts of the right one
@@ -50,7 +50,7 @@ def _without_ghosts(fit: Fit, obs: Observation, max_paths: int, chosen: Tensor) 
     """All that may be ghosts go at once: together they can undo a part of a gain, so each seems needed."""
     if not chosen.any():
         return fit
-    suspects = haunted(fit.q, obs, fit.unexplained | fit.diffuse) & chosen[:, None]
+    suspects = haunted(fit.q, obs, fit.unexplained | fit.q.diffuse) & chosen[:, None]
     if not (frames := suspects.any(1)).any():
         return fit
     part = obs[frames]
@@ -98,7 +98,6 @@ def _better(fit: Fit, frames: Tensor, rival: Fit, obs: Observation, handicap: Te
     return Fit(
         on_frames(wins, lambda *_: rival.q, fit.q, obs).in_use(),
         fit.unexplained.masked_scatter(wins, rival.unexplained),
-        fit.diffuse.masked_scatter(wins, rival.diffuse),
     )
 
 

@@ -66,7 +66,7 @@ def _from_pilots(
     if method.candidates is not None:
         return _carried(fit_greedily(q, pilots, min(method.candidates, max_paths)), obs)
     fit = fit_jointly(q if listed is None else predicted(q, pilots, listed), pilots, max_paths)
-    q, unexplained = replace(fit.q, diffuse=fit.diffuse), fit.unexplained
+    q, unexplained = fit.q, fit.unexplained
     q = resolve_aliases(with_loud_subcarriers(_carried(_rewindowed(q.compacted(), pilots), obs), obs), obs)
     q = on_frames(
         unexplained & _blurs_symbols(q, obs), _with_dense, with_dense_enabled(q, obs, unexplained), obs
