@@ -10,7 +10,9 @@ from unfolded_vb.errors import InputError
 
 if TYPE_CHECKING:
     from unfolded_vb.inference.calibration import Calibration, calibrate
+    from unfolded_vb.inference.model.received import Received
     from unfolded_vb.inference.receiver import Receiver
+    from unfolded_vb.inference.state import State
     from unfolded_vb.io.frames.frame_file import iter_frames, load_frames, load_truth, save_frames
     from unfolded_vb.io.results.calibration_file import save_calibration
     from unfolded_vb.io.results.result_file import load_result, save_result
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from unfolded_vb.tracking.tracker import Tracker, track
     from unfolded_vb.tracking.tracks import Tracks
     from unfolded_vb.tracking.tracks_file import load_tracks, save_tracks
+    from unfolded_vb.training.collate import collate
     from unfolded_vb.waveforms.opening import open_recording
 
 __version__ = "0.1.0"
@@ -33,13 +36,16 @@ __all__ = [
     "Estimate",
     "Frames",
     "InputError",
+    "Received",
     "Receiver",
     "Scenario",
     "Spectrogram",
+    "State",
     "Tracker",
     "Tracks",
     "Truth",
     "calibrate",
+    "collate",
     "diagnose",
     "doppler",
     "gospa",
@@ -61,13 +67,16 @@ _HOMES = {
     "Calibration": "inference.calibration",
     "Estimate": "sensing.estimate",
     "Frames": "ofdm.frames",
+    "Received": "inference.model.received",
     "Receiver": "inference.receiver",
     "Scenario": "simulation.scenario",
     "Spectrogram": "spectrogram.analysis",
+    "State": "inference.state",
     "Tracker": "tracking.tracker",
     "Tracks": "tracking.tracks",
     "Truth": "simulation.truth",
     "calibrate": "inference.calibration",
+    "collate": "training.collate",
     "diagnose": "sensing.diagnosis",
     "doppler": "spectrogram.analysis",
     "gospa": "tracking.gospa",

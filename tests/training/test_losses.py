@@ -68,3 +68,19 @@ def test_frames_of_pilots_alone_have_no_bit_loss():
     q, obs, truth, frames, _ = run(pilot_spacing=1)
     assert losses.bit_cross_entropy(q, obs, truth, frames).tolist() == [0, 0]
     assert losses.symbol_error_rate(q, obs, truth, frames).tolist() == [0, 0]
+
+
+def test_the_variances_misfit_is_least_near_the_true_error_and_leaves_the_channel_alone():
+    frames, truth = simulate(replace(SCENARIO, num_subcarriers=64, pilot_spacing=2), 2)
+    receiver = Receiver(layers=2, max_paths=0)
+    obs = receiver.observe(frames)
+    *_, (q, _) = receiver.unroll(obs)
+    true = 10 ** (-losses.variance_excess_db(q, obs, truth).float().view(-1, 1, 1, 1) / 10)
+    mean, misfits = q.messages.channel.mean.clone().requires_grad_(), []
+    for scale in (0.5, 1, 2):
+        channel = replace(q.messages.channel, mean=mean, variance=q.messages.channel.variance * true * scale)
+        misfits.append(
+            losses.variance_misfit(replace(q, messages=replace(q.messages, channel=channel)), obs, truth)
+        )
+    assert ((misfits[1] >= 0) & (misfits[1] < 0.5 * misfits[0].minimum(misfits[2]))).all()
+    assert not misfits[1].requires_grad

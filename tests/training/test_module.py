@@ -1,10 +1,14 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import Timer
 
 from unfolded_vb import InputError, Receiver, Scenario, save_frames, simulate
 from unfolded_vb.training.batches import Batch
 from unfolded_vb.training.data import FrameData
+from unfolded_vb.training.losses import cross_entropy
 from unfolded_vb.training.module import UnfoldedNetwork
 
 EVERYTHING = ("damping", "gain_prior", "noise_prior", "temperature")
@@ -168,3 +172,42 @@ def test_a_run_can_start_from_a_shipped_checkpoint():
 def test_a_bad_setting_is_named(settings, key):
     with pytest.raises(InputError, match=f"^{key}"):
         UnfoldedNetwork(**settings)
+
+
+def test_without_paths_the_loss_is_that_of_the_whole_receiver_on_all_streams():
+    scenario = Scenario(24, 4, 30e3, array_shape=(4, 1), pilot_spacing=2, pilot_symbols=(0,), cfo=(0, 0))
+    frames, truth = simulate(replace(scenario, num_streams=2, modulation="qpsk,16qam", max_doppler=50), 2)
+    model = UnfoldedNetwork(layers=2, max_paths=0, layer_decay=0, variance_weight=2)
+    scores, estimate = model.scores(Batch(frames, truth)), model.receiver(frames)
+    used = frames.pilot_mask | frames.data_mask
+    error, power, claimed = (
+        (x * used).sum((2, 3)).double()
+        for x in (
+            (estimate.channel - truth.channel).abs().square().mean(4),
+            truth.channel.abs().square().mean(4),
+            estimate.channel_variance,
+        )
+    )
+    expected = {
+        "nmse_db": 10 * (error / power).log10().mean(1),
+        "cross_entropy": cross_entropy(estimate.llr, frames, truth),
+        "variance_excess_db": 10 * (claimed / error).log10().mean(1),
+    }
+    for name, value in expected.items():
+        assert torch.allclose(scores[name], value, atol=1e-4)
+    total = scores["nmse_db"] + 10 * scores["cross_entropy"] + 2 * scores["variance_misfit"]
+    assert torch.allclose(scores["loss"], total)
+
+
+def test_a_limit_on_the_time_ends_the_learning_rates_fall_and_still_validates(small, trainer):
+    class Clock(Timer):
+        """Each step takes a second."""
+
+        def time_elapsed(self, stage=None):
+            return float(fitted.global_step)
+
+    fitted = trainer(callbacks=[Clock({"seconds": 2})])
+    fitted.fit(UnfoldedNetwork(layers=1), FrameData(**small, train_batches=100, held_out_batches=1))
+    assert fitted.global_step == 2
+    assert fitted.optimizers[0].param_groups[0]["lr"] == 0
+    assert "val/improvement" in fitted.callback_metrics

@@ -38,13 +38,11 @@ def run(argv: list[str]) -> None:
     arguments = _parser().parse_args(argv)
     settings = _settings(arguments)
 
-    from unfolded_vb.evaluation.methods import named_methods
+    from unfolded_vb.evaluation.methods import named_methods, with_checkpoints
     from unfolded_vb.evaluation.sweep import TABLE, evaluate
 
     folder = Path("" if arguments.method else arguments.config or "").parent
-    methods: dict[str, Any] = named_methods(settings.pop("methods", METHODS), folder)
-    for checkpoint in arguments.checkpoint:
-        methods[f"checkpoint {checkpoint}"] = {"checkpoint": checkpoint}
+    methods = with_checkpoints(named_methods(settings.pop("methods", METHODS), folder), arguments.checkpoint)
     out = Path(settings.pop("out", DEFAULT_OUT))
     with stoppable():
         rows = evaluate(
@@ -75,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add("--config", metavar="YAML", help="settings, such as configs/paper.yaml; the flags override them")
     add("--out", metavar="FOLDER", help=f"where results are kept (default: {DEFAULT_OUT})")
-    add("--method", metavar="NAME", help=f"{', '.join(METHODS)}, or your own as FILE.py:FUNCTION", **many)
+    add("--method", metavar="NAME", help=f"{', '.join(METHODS)}, or your own as FILE.py:NAME", **many)
     add("--checkpoint", metavar="NAME_OR_PATH", help="trained receivers to add to the methods", **many)
     add("--snr", metavar="DB", type=float, help="the SNRs to sweep; with --vary, the one to hold", **many)
     add("--vary", nargs="+", metavar=("SETTING", "VALUE"), help="sweep another setting: num_paths 2 6 12")

@@ -2,19 +2,22 @@
 
 import argparse
 import os
+import secrets
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import count
+from pathlib import Path
+from typing import Any
 
 import torch
 
-from unfolded_vb.baselines.registry import make_estimator
 from unfolded_vb.cli.running import shown
 from unfolded_vb.errors import InputError
 from unfolded_vb.evaluation.cluster import job_runner
-from unfolded_vb.evaluation.methods import with_max_paths
+from unfolded_vb.evaluation.methods import Method, estimator_of
+from unfolded_vb.evaluation.user_code import name_in
 from unfolded_vb.inference.methods import METHODS
 from unfolded_vb.inference.receiver import Receiver
 from unfolded_vb.io.containers.array_file import naming
@@ -31,6 +34,12 @@ class OnDevice:
 
     estimator: Callable[[Frames], Estimate]
     device: torch.device
+    recipe: Method | None = None  # of a user's receiver, whose class a worker must import for itself
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (
+            (_built, (self.recipe, self.device)) if self.recipe else (OnDevice, (self.estimator, self.device))
+        )
 
     def __call__(self, frames: Frames, *start: Estimate) -> Estimate:
         start = tuple(estimate.map(lambda x: x.to(self.device)) for estimate in start)
@@ -50,16 +59,19 @@ class OnDevice:
 def chosen_estimator(arguments: argparse.Namespace) -> OnDevice:
     """What the flags of `add_receiver_options` ask for."""
     device = _device(arguments.device)
-    estimator = make_estimator(
-        arguments.method,
-        checkpoint=arguments.checkpoint,
-        layers=arguments.layers,
-        offsets=arguments.offsets,
-        remove_ici=arguments.remove_ici,
-    )
+    flags = ("method", "checkpoint", "layers", "offsets", "remove_ici", "max_paths")
+    options = {key: value for key in flags if (value := getattr(arguments, key)) is not None}
+    recipe = Method(options, sweep=secrets.token_hex(8)).located(Path())
+    estimator = estimator_of(**options, sweep=recipe.sweep)
     if isinstance(estimator, Receiver):
         estimator.to(device)
-    return OnDevice(with_max_paths(estimator, arguments.max_paths), device)
+    return OnDevice(estimator, device, recipe if name_in(arguments.method) else None)
+
+
+def _built(recipe: Method, device: torch.device) -> OnDevice:
+    receiver = recipe.build()
+    assert isinstance(receiver, Receiver)
+    return OnDevice(receiver.to(device), device, recipe)
 
 
 def suited(estimator: OnDevice, source: Source, arguments: argparse.Namespace) -> OnDevice:

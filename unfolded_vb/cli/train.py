@@ -12,6 +12,9 @@ common settings, as flags or as keys of the YAML (docs/training.md):
                                   doppler_prior, profiles, radio_prior and
                                   detector_damping
   --model.tied true               all layers share their parameters
+  --model.max_paths 0             a receiver without paths, trained on all streams at once
+  --model.receiver FILE.py:CLASS  your own subclass of Receiver, with its arguments as
+                                  --model.receiver.init_args.NAME VALUE
   --model.start_from CHECKPOINT   train on from these weights
   --data.snr_db [LOW,HIGH]        each batch draws its own, as it does from
                                   --data.modulation and --data.num_paths
@@ -36,7 +39,8 @@ def run(argv: list[str]) -> None:
     if trained is None:
         return
     path = trained.path
-    print(f"The trained receiver is {path}. Use it with: unfolded-vb infer FRAMES --checkpoint {path}")
+    flags = f"--checkpoint {path}" + (f" --method {trained.class_path}" if trained.class_path else "")
+    print(f"The trained receiver is {path}. Use it with: unfolded-vb infer FRAMES {flags}")
     for rival, improvement in trained.improvements.items():
         if improvement == 0:
             warn(f"{path} scores just as the {rival}: these frames do not use what --model.learn names")

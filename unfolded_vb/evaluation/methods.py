@@ -13,7 +13,7 @@ import torch
 
 from unfolded_vb.baselines.registry import make_estimator
 from unfolded_vb.errors import InputError
-from unfolded_vb.evaluation.user_code import load_callable
+from unfolded_vb.evaluation.user_code import load_callable, load_receiver_class, name_in, variant_of
 from unfolded_vb.inference.checkpoint import SHIPPED
 from unfolded_vb.inference.receiver import Receiver, checked_max_paths
 from unfolded_vb.io.yaml_file import unquoted
@@ -35,7 +35,7 @@ _OPTIONS: dict[str, Any] = {
 class Method:
     """How to make one estimator. It can be sent to a worker, and its `options` are plain values."""
 
-    options: dict[str, Any]  # among `_OPTIONS`; a method with a colon names a user's callable
+    options: dict[str, Any]  # among `_OPTIONS`; the method may name a user's callable or receiver
     function: Callable[[Frames], Any] | None = None
     sweep: str = ""  # a process reads the method's files once for each value of this
 
@@ -78,15 +78,46 @@ class Method:
         return digest.hexdigest()[:16]
 
 
-def with_max_paths(
-    estimator: Callable[[Frames], Estimate], max_paths: int | None
+def estimator_of(
+    method: str | None = None, *, max_paths: int | None = None, sweep: str = "", **options: Any
 ) -> Callable[[Frames], Estimate]:
-    """The same estimator, with its limit on the paths set if one is given."""
+    """As `make_estimator`, but `method` may also name a user's subclass of `Receiver`."""
+    options = {key: value for key, value in options.items() if value is not None}
+    path, own = options.get("checkpoint"), name_in(method)
+    if path is not None and (needed := variant_of(path)) not in (None, own):
+        raise InputError(
+            f"{path}: was trained as the class {needed}, and a checkpoint imports no code. Name the class "
+            f"beside it, as --method FILE.py:{needed}, or as the method in the YAML of evaluate"
+        )
+    if method and own:
+        kind = load_receiver_class(method, sweep)
+        if max_paths is not None:
+            options["max_paths"] = max_paths
+        try:
+            receiver = kind.from_checkpoint(options.pop("checkpoint"), **options) if path else kind(**options)
+        except TypeError as error:
+            raise InputError(f"{method}: {error}. A checkpoint would supply its own arguments") from error
+        return receiver.eval()
+    estimator = make_estimator(method, **options)
     if max_paths is not None:
         if not isinstance(estimator, Receiver):
             raise InputError("max_paths: expected only with a VB receiver")
         estimator.max_paths = checked_max_paths(max_paths, estimator.method)
     return estimator
+
+
+def with_checkpoints(methods: Mapping[str, Method], checkpoints: Sequence[str]) -> dict[str, Any]:
+    """The `methods`, and one for each checkpoint. A method that names its class gives way to it."""
+    result: dict[str, Any] = dict(methods)
+    for path in checkpoints:
+        options, needed = {"checkpoint": path}, variant_of(path)
+        for name, method in methods.items():
+            if needed and name_in(method.options.get("method")) == needed:
+                options["method"] = method.options["method"]
+                if len(method.options) == 1:
+                    result.pop(name, None)
+        result[f"checkpoint {path}"] = options
+    return result
 
 
 def without_folders(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -123,9 +154,9 @@ def _file_keys(options: Mapping[str, Any]) -> list[str]:
 @lru_cache(32)
 def _built(items: tuple[tuple[str, Any], ...], sweep: str) -> Callable[[Frames], Any]:
     options = dict(items)
-    if ":" not in options.get("method", ""):
-        max_paths = options.pop("max_paths", None)
-        return with_max_paths(make_estimator(**options), max_paths)
+    found = load_callable(options["method"], sweep) if name_in(options.get("method")) else Receiver
+    if isinstance(found, type) and issubclass(found, Receiver):
+        return estimator_of(**options, sweep=sweep)
     if len(options) > 1:
         raise InputError(f"{options['method']}: a callable takes no options")
-    return load_callable(options["method"], sweep)
+    return found

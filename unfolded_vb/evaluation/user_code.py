@@ -1,5 +1,6 @@
 """Import a user's estimator from a module, or from a file as `python FILE.py` would see its folder."""
 
+import re
 import sys
 import threading
 import traceback
@@ -10,16 +11,30 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from unfolded_vb.errors import InputError
+import torch
 
+from unfolded_vb.errors import InputError
+from unfolded_vb.inference import checkpoint
+from unfolded_vb.inference.receiver import Receiver
+
+# The entry in which a checkpoint has the name of the subclass of `Receiver` that it was trained as.
+VARIANT = "variant"
 # The modules that each estimator file's folder has supplied are forgotten before the next file is run.
 _before: dict[Path, set[str]] = {}
 _lock = threading.Lock()  # a Dask worker may have several threads
 
 
+def name_in(reference: str | None) -> str | None:
+    """The last part of `file.py:name`, `package.module:name` or `package.module.name`; else None."""
+    found = re.fullmatch(r".*:(.*)|.+\.(?!py$)(\w+)", reference or "")
+    return found and (found[1] or found[2])
+
+
 def load_callable(reference: str, sweep: str) -> Callable[..., Any]:
-    """What `package.module:name` or `file.py:name` stands for. A file is run once for each `sweep`."""
-    source, _, name = reference.rpartition(":")
+    """What a reference of `name_in` stands for. A file is run once for each `sweep`."""
+    if not (name := name_in(reference)):
+        raise InputError(f"{reference}: expected FILE.py:NAME or package.module.NAME")
+    source = reference[: -len(name) - 1]
     if source.endswith(".py"):
         if not Path(source).is_file():
             raise InputError(f"{reference}: there is no file {source}")
@@ -33,6 +48,21 @@ def load_callable(reference: str, sweep: str) -> Callable[..., Any]:
     if not callable(found := getattr(module, name, None)):
         raise InputError(f"{reference}: expected {source} to define a callable named {name}")
     return found
+
+
+def load_receiver_class(reference: str, sweep: str) -> type[Receiver]:
+    found = load_callable(reference, sweep)
+    if not (isinstance(found, type) and issubclass(found, Receiver)):
+        raise InputError(f"{reference}: expected a subclass of unfolded_vb.Receiver")
+    return found
+
+
+def variant_of(name_or_path: str) -> str | None:
+    """The name of the user's class that a checkpoint needs, if any."""
+    if name_or_path in checkpoint.SHIPPED:
+        return None
+    checkpoint.read(name_or_path)  # refuses a file that is no checkpoint
+    return torch.load(name_or_path, "cpu", weights_only=True)[checkpoint.KEY].get(VARIANT)
 
 
 @lru_cache(32)

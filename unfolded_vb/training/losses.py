@@ -11,12 +11,13 @@ from unfolded_vb.evaluation.metrics import score
 from unfolded_vb.inference.factors.symbols import update_symbols
 from unfolded_vb.inference.layer import CaviLayer
 from unfolded_vb.inference.model.received import Received
-from unfolded_vb.inference.reading import channel_of, path_parameters, statistics_of
+from unfolded_vb.inference.reading import channel_of, path_parameters, readings, statistics, statistics_of
 from unfolded_vb.inference.search.convergence import GOLDEN_RATIO
 from unfolded_vb.inference.state import State
+from unfolded_vb.inference.steps.detect import joint_llr
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.manifold import direction
-from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm, times, wrap
+from unfolded_vb.ofdm.tensors import abs2, phasor, times, wrap
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.simulation.truth import Truth
 
@@ -24,26 +25,68 @@ from unfolded_vb.simulation.truth import Truth
 SAMPLED_SUBCARRIERS = 64
 # Errors are taken as no smaller than this, which keeps their logarithms finite without noise.
 LEAST_ERROR = 1e-20
+# An error of over so many times its variance counts by its logarithm, so that no one frame decides a batch.
+OUTLIER = 10.0
 ANALYTIC = CaviLayer()
 
 
 def channel_nmse_db(q: State, obs: Received, truth: Truth) -> Tensor:
-    """10 log10 ‖ĥ − h‖² / ‖h‖², on subcarriers spread unevenly, so that no delay hides between them."""
-    count = truth.channel.shape[1]
-    rows = torch.arange(min(count, SAMPLED_SUBCARRIERS), device=truth.channel.device)
-    if count > SAMPLED_SUBCARRIERS:
-        rows = ((rows + 0.5) * GOLDEN_RATIO % 1 * count).long()
-    true = truth.channel[:, rows].flatten(1)
-    error = channel_of(q, obs, rows)[:, 0].flatten(1) - true
-    return _decibels(squared_norm(error) / squared_norm(true))
+    """10 log10 ‖ĥ − h‖² / ‖h‖² on the elements that a stream uses, as the mean over the streams."""
+    _, error, power = _channel_error(q, obs, truth)
+    return _decibels(error.sum((2, 3)) / power.sum((2, 3))).mean(1)
+
+
+def variance_misfit(q: State, obs: Received, truth: Truth) -> Tensor:
+    """In nats for each stream and symbol; 0 where `channel_variance` is the true error.
+
+    Near there it is the Gaussian r − 1 − ln r, of the error r over its claimed variance. The error is held
+    constant, or a worse channel would be one way to make the variance true.
+    """
+    error, claimed = _error_and_claim(q, obs, truth)
+    used = claimed > 0
+    ratio = (error + LEAST_ERROR) / (claimed + LEAST_ERROR)
+    nats = (OUTLIER + 1) * ((OUTLIER + ratio) / (OUTLIER + 1)).log() - ratio.log()
+    return nats.sum((1, 2)) / used.sum((1, 2)).clamp_min(1)
+
+
+@torch.no_grad()
+def variance_excess_db(q: State, obs: Received, truth: Truth) -> Tensor:
+    """By how much `channel_variance` is above the true error, as the mean over the streams."""
+    error, claimed = (x.sum(2) for x in _error_and_claim(q, obs, truth))
+    return (_decibels(claimed) - _decibels(error)).mean(1)
+
+
+def _channel_error(q: State, obs: Received, truth: Truth) -> tuple[Tensor, Tensor, Tensor]:
+    """Some subcarriers, and there |ĥ − h|² and |h|² [frame, stream, subcarrier, symbol], or 0 if unused.
+
+    They are spread unevenly, so that no delay hides between them.
+    """
+    rows = (obs.power > 0).any(3).flatten(0, 1).any(0).nonzero()[:, 0]
+    if len(rows) > SAMPLED_SUBCARRIERS and q.links:
+        steps = torch.arange(SAMPLED_SUBCARRIERS, device=rows.device)
+        rows = rows[((steps + 0.5) * GOLDEN_RATIO % 1 * len(rows)).long()]
+    true = (truth.channel if truth.num_streams else truth.channel[:, None])[:, :, rows]
+    error, used = channel_of(q, obs, rows) - true, obs.power[:, :, rows] > 0
+    return rows, abs2(error).mean(4) * used, abs2(true).mean(4) * used
+
+
+def _error_and_claim(q: State, obs: Received, truth: Truth) -> tuple[Tensor, Tensor]:
+    """[frame, stream, symbol], summed over the subcarriers in use."""
+    with torch.no_grad():
+        rows, error, _ = _channel_error(q, obs, truth)
+    claimed = torch.stack([x.variance for x in readings(q, obs)], 1) * (obs.power > 0)
+    return error.sum(2).double(), claimed[:, :, rows].sum(2).double()
 
 
 def bit_cross_entropy(q: State, obs: Received, truth: Truth, frames: Frames) -> Tensor:
     """The `cross_entropy` of the reported LLRs."""
-    if (constellation := frames.upright().constellation) is None:
+    if (constellation := frames.stream(0).upright().constellation) is None:
         return torch.zeros_like(obs.whole.unit)
-    statistics = statistics_of(q, obs)
-    return cross_entropy(constellation.llr(statistics.matched, statistics.energy), frames, truth)
+    if obs.num_streams > 1:
+        assert q.messages is not None
+        return cross_entropy(joint_llr(statistics(q.messages, obs), obs), frames, truth)
+    own = statistics_of(q, obs)
+    return cross_entropy(constellation.llr(own.matched, own.energy), frames.stream(0), truth.stream(0))
 
 
 def cross_entropy(llr: Tensor, frames: Frames, truth: Truth) -> Tensor:
@@ -63,8 +106,6 @@ def path_error_db(state: State, received: Received, truth: Truth) -> Tensor:
     error of its gain. A missed path counts as 0 dB, and no found one counts as more.
     A frame that lists no true path has 0.
     """
-    if not state.links:
-        return torch.zeros_like(received.whole.unit)
     q, obs = state.links[0], received.fitted
     gain, frequency = path_parameters(q, obs)
     gain, listed = (
@@ -108,8 +149,8 @@ def symbol_error_rate(q: State, obs: Received, truth: Truth, frames: Frames) -> 
     constellation, data = frames.upright().constellation, frames.data_mask[0]
     if constellation is None or not data.any():
         return torch.zeros_like(obs.whole.unit)
-    statistics = statistics_of(q, obs)
-    decided = constellation.decide(statistics.matched, statistics.energy)
+    own = statistics_of(q, obs)
+    decided = constellation.decide(own.matched, own.energy)
     # The observation is upright, and the true symbols of π/2-BPSK are not; their bits hold for both.
     sent = constellation.modulate(truth.bits)
     wrong = ~torch.isclose(decided, sent.to(decided.dtype), atol=1e-4)

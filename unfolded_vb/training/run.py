@@ -61,6 +61,7 @@ class Trained:
     path: Path  # of the receiver
     # On the test frames, the loss of the "untrained receiver" and of any "starting checkpoint", less its own.
     improvements: dict[str, float]
+    class_path: str | None = None  # of a user's own receiver
 
 
 def train(arguments: Sequence[str], configs: Sequence[str] = ()) -> Trained | None:
@@ -91,7 +92,7 @@ class _Run(LightningCLI):
             args=list(arguments),
             run=False,
             trainer_defaults=TRAINER_DEFAULTS,
-            seed_everything_default=False,  # nothing draws from a global generator; see data.seed
+            seed_everything_default=False,  # see data.seed and model.seed
             save_config_kwargs={"config_filename": CONFIG, "overwrite": True},
             parser_kwargs={"prog": "unfolded-vb train", "exit_on_error": False},
             auto_configure_optimizers=False,
@@ -148,15 +149,17 @@ class _Run(LightningCLI):
             trainer.is_global_zero and trainer.checkpoint_callbacks and not self.config.trainer.fast_dev_run
         )
         if keep:
-            trainer.strategy.checkpoint_io.save_checkpoint(model.receiver.checkpoint(), path)
+            trainer.strategy.checkpoint_io.save_checkpoint(model.variant.checkpoint(model.receiver), path)
         scores = {key: float(value) for key, value in trainer.callback_metrics.items()}
         with _signals(trainer):
             scores.update(*trainer.test(model, datamodule=self.datamodule))
-        improvements = {
+        improvements: dict[str, Any] = {
             "untrained receiver": scores.get("test/improvement", scores.get("val/improvement")),
             "starting checkpoint": scores.get("test/improvement_over_start"),
         }
-        return Trained(path, {k: x for k, x in improvements.items() if x is not None}) if keep else None
+        improvements = {name: value for name, value in improvements.items() if value is not None}
+        class_path = (self.config.model.receiver or {}).get("class_path")
+        return Trained(path, improvements, class_path) if keep else None
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A run's settings from its YAML files and flags, in which whatever comes later wins."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from unfolded_vb.training.folder import CONFIG, LAST
 
 # Settings that hold names or paths, which may look like numbers.
 _WITH_NAMES = (
+    "receiver",
     "start_from",
     "file",
     "file_options",
@@ -30,7 +32,7 @@ _DRAWN = ("snr_db", "modulation", "num_paths")
 
 def parse(parser: LightningArgumentParser, files: Sequence[str | Path], flags: list[str]) -> Any:
     """The settings, with absolute paths."""
-    defaults = parser.get_defaults()
+    defaults, flags = parser.get_defaults(), _with_class_path(flags)
     config = defaults.clone()
     for path in files:
         written = read_yaml(path)
@@ -44,9 +46,26 @@ def parse(parser: LightningArgumentParser, files: Sequence[str | Path], flags: l
         shown = [flag for flag in flags if not flag.startswith("--print_config")]
         _give_way(config.data, parser.parse_args(shown, defaults=False).as_dict().get("data"))
     config = parser.parse_args(flags, config)
+    config.model.receiver = _nested(config.model.receiver)
     for section in ("model", "data", "trainer"):
         vars(config[section]).update(_with_paths(vars(config[section]), Path()))
     return config
+
+
+def _with_class_path(flags: list[str]) -> list[str]:
+    """`--model.receiver CLASS` is short for `--model.receiver.class_path CLASS`, as in LightningCLI."""
+    short = r"(?<![^\0])--model\.receiver(?=[=\0](?!\s*\{|null(\0|$)))"
+    return re.sub(short, r"\g<0>.class_path", "\0".join(flags)).split("\0") if flags else []
+
+
+def _nested(receiver: dict[str, Any] | None) -> dict[str, Any] | None:
+    """The parser keeps `--model.receiver.init_args.width`, or `--model.receiver.width`, as one flat key."""
+    if receiver is None or not isinstance(arguments := receiver.get("init_args") or {}, dict):
+        return receiver
+    flat = {
+        k.removeprefix("init_args."): x for k, x in receiver.items() if k not in ("class_path", "init_args")
+    }
+    return {"class_path": receiver.get("class_path"), "init_args": arguments | flat}
 
 
 def _give_way(data: Any, later: Any) -> None:
@@ -79,6 +98,8 @@ def _prepared(settings: dict[str, Any], defaults: Any) -> dict[str, Any]:
         if given is None:
             prepared.pop(section, None)
         elif isinstance(given, dict):
+            if isinstance(given.get("receiver"), str):
+                given = given | {"receiver": {"class_path": given["receiver"]}}
             if section != "trainer":  # there, null turns a limit off
                 needed = [name for name, default in vars(defaults[section]).items() if default is not None]
                 check_filled(given, needed, f"{section}.")
@@ -99,13 +120,15 @@ def _with_paths(settings: Any, folder: Path) -> Any:
         return settings
     located = dict(settings)
     for key, value in settings.items():
-        if key == "file" or (key in ("start_from", "ckpt_path") and value not in (*SHIPPED, "last")):
+        if key in ("file", "class_path") or (
+            key in ("start_from", "ckpt_path") and value not in (*SHIPPED, "last")
+        ):
             located[key] = input_path(value, folder)
         elif key == "default_root_dir":
             located[key] = output_path(str(value), folder) if value else None
         elif key == "file_options":
             located[key] = with_input_paths(value, folder)
-        elif key in ("model", "data", "trainer"):
+        elif key in ("model", "data", "trainer", "receiver"):
             located[key] = _with_paths(value, folder)
         elif key == "mix" and isinstance(value, list):
             located[key] = [_with_paths(entry, folder) for entry in value]
