@@ -52,15 +52,16 @@ def autograd_bounds(frames, truth, known):
     def reported(parameters):
         real, imag, azimuth, elevation, nanoseconds, kilohertz = parameters
         delay, cfo = (nanoseconds[1:] - nanoseconds[0]) * 1e-9, 1e3 * kilohertz @ weights / weights.sum()
+        if known_offsets := frames.known_cfo is not None:
+            delay, cfo = nanoseconds[1:] * 1e-9 - frames.known_timing_offset, frames.known_cfo[0]
         ends = frames.ue_position, frames.bs_position
-        return {
+        offsets = {"timing_offset_mse": nanoseconds[:1] * 1e-9, "cfo_mse": cfo[None]}
+        return ({} if known_offsets else offsets) | {
             "gain_mse": torch.stack([real, imag], 1),
             "azimuth_mse": azimuth,
             "elevation_mse": elevation,
             "delay_mse": delay,
-            "timing_offset_mse": nanoseconds[:1] * 1e-9,
             "velocity_mse": (1e3 * kilohertz - cfo) * geometry.wavelength,
-            "cfo_mse": cfo[None],
             "position_mse": locate(azimuth[None, 1:], elevation[None, 1:], delay[None], *ends)[0],
             "channel_nmse": channel(parameters)[None] / truth.channel.norm(),
         }
@@ -77,6 +78,13 @@ def test_both_bounds_match_an_autograd_fisher_matrix(change):
     for bound, known in ((known_data_bound, truth.symbols), (pilot_only_bound, frames.pilots)):
         means = {name: tally.mean for name, tally in bound(frames, truth).items()}
         assert means == pytest.approx(autograd_bounds(frames, truth, known), rel=1e-6, abs=0)
+
+
+def test_the_bounds_with_known_offsets_match_an_autograd_fisher_matrix():
+    frames, truth = simulate(replace(SMALL, num_moving=2), dtype=torch.complex128)
+    frames.known_timing_offset, frames.known_cfo = truth.timing_offset, truth.cfo
+    means = {name: tally.mean for name, tally in known_data_bound(frames, truth).items()}
+    assert means == pytest.approx(autograd_bounds(frames, truth, truth.symbols), rel=1e-6, abs=0)
 
 
 def test_the_channel_bound_is_three_complex_parameters_a_path_and_12_db_higher_from_pilots():

@@ -5,8 +5,8 @@ import torch
 from unfolded_vb import Receiver, Scenario, simulate
 from unfolded_vb.evaluation.matching import match_paths, matched
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
+from unfolded_vb.sensing.path_table import path_table
 from unfolded_vb.sensing.paths import FittedPaths
-from unfolded_vb.sensing.readout import path_table
 
 LONG_CSI = Scenario(
     num_subcarriers=30,

@@ -37,6 +37,18 @@ def test_a_simulated_recording_gives_back_its_bits_paths_and_offsets():
     np.testing.assert_allclose(batch.frames.frame_times + estimate.timing_offset, arrival, atol=1e-9)
 
 
+def test_a_known_cfo_holds_for_bursts_and_a_known_timing_offset_is_refused():
+    Path("own.yaml").write_text(DESIGN)
+    scene = ["--set=num_paths=1", "--set=cfo=1e5", "--snr=30", "--quiet"]
+    assert main(["simulate", "--waveform", "own.yaml", *scene, "--out", "a.cf32"]) == 0
+    (batch,) = uvb.open_recording("a.cf32", waveform="own.yaml", known_cfo=9.9e4)
+    estimate = batch.receive(uvb.Receiver()).estimate
+    assert float(estimate.cfo) == pytest.approx(9.9e4)
+    assert float(estimate.doppler[0, 0]) == pytest.approx(1e3, abs=4 * float(estimate.doppler_std[0, 0]))
+    with pytest.raises(uvb.InputError, match="known_timing_offset: expected none for bursts"):
+        list(uvb.open_recording("a.cf32", waveform="own.yaml", known_timing_offset=0))
+
+
 def test_a_burst_from_another_transmitter_is_read_with_its_own_preamble_and_pilots():
     rng = np.random.default_rng(0)
     grid = rng.choice([-1.0, 1.0], (100, 5))

@@ -59,7 +59,7 @@ def _fit_paths(pilots: Pilots) -> Fit:
         own = _delay_doppler(pilots, reference * pilots.amplitude, pilots.window(own[0]))
     # A plain division would let each fade of a noisy reference swamp the ratio.
     inverse = reference.conj() / (abs2(reference) + beam_noise[direct] + NOISE_FLOOR)
-    relative = pilots.window(torch.zeros_like(own[0]))
+    relative = pilots.window(own[0]) - own[0]
     found = []
     for number, (angle, beam) in enumerate(zip(angles, beams, strict=True)):
         peaks = own if number == direct else own[0] + _delay_doppler(pilots, beam * inverse, relative)

@@ -18,6 +18,7 @@ from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.steering import Axes, synthesize
 from unfolded_vb.ofdm.tensors import abs2, pad_to, squared_norm
 from unfolded_vb.sensing.estimate import Estimate
+from unfolded_vb.sensing.offsets import known_steps, search_window
 from unfolded_vb.sensing.paths import FittedPaths
 from unfolded_vb.sensing.readout import read_out
 
@@ -61,6 +62,7 @@ class Pilots:
     amplitude: Tensor  # [pilot]
     elements: Plane  # subcarrier and time of each pilot
     array: Plane  # column and row of each live antenna
+    known: Tensor | None = None  # [2]: θ and φ of the known offsets, or NaN
 
     def steering(self, frequency: Tensor) -> tuple[Tensor, Tensor]:
         """The factors s [..., pilot] and b [..., antenna] of `frequency` [..., 4]."""
@@ -115,11 +117,15 @@ class Pilots:
         return freedom * math.expm1(level / freedom)
 
     def window(self, anchor: Tensor | None) -> Tensor:
-        """Where the range of θ and φ starts: about zero, or about the `anchor` path once there is one."""
+        """Where the range of θ and φ starts: about a known offset, the `anchor` path or else zero."""
         width = self.elements.width
-        if anchor is None:
-            return -width / 2
-        return anchor[:2] - width * width.new_tensor([1 - EARLY_SHARE, 0.5])  # θ falls with delay
+        start = -width / 2
+        if anchor is not None:
+            start = anchor[:2] - width * width.new_tensor([1 - EARLY_SHARE, 0.5])  # θ falls with delay
+        if self.known is None:
+            return start
+        stated = self.known + search_window(width, float(self.elements.resolution[0]))
+        return stated.where(stated.isfinite() & (width > 0), start)
 
     def strongest_cell(self, residual: Tensor, fit: Fit) -> Tensor:
         """The frequency [4] on the search grid that correlates best with `residual`.
@@ -190,6 +196,7 @@ def _estimate(frame: Frames, fit_paths: Callable[[Pilots], Fit]) -> Estimate:
             amplitude,
             Plane(elements - origin[:2], (lattice.subcarrier_stride, lattice.symbol_stride)),
             Plane(antennas - origin[2:]),
+            known_steps(frame)[0],
         )
         fit = fit_paths(pilots)
         scale = received_rms / sent_rms

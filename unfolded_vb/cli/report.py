@@ -168,7 +168,7 @@ def _offsets(frame: Frames, estimate: Estimate, truth: Truth | None) -> list[str
 def _paths(frame: Frames, estimate: Estimate, truth: Truth | None) -> list[str]:
     """A row for each path, with that of its true path below it."""
     count = int(estimate.num_paths)
-    located = estimate.position is not None and bool((estimate.azimuth + estimate.elevation).isfinite().any())
+    located = estimate.located
     keys = [key for key in _COLUMNS if not count or getattr(estimate, key).isfinite().any()]
 
     def row(label: str, source: Estimate | Truth, path: int) -> list[str]:

@@ -123,8 +123,8 @@ class _Model:
 class _Report:
     """The read-out as a smooth function of the errors in each path's steps, log amplitude and phase.
 
-    The direct path defines the timing offset, and the `static` weights average the paths that define the
-    CFO. Where there is no such path, what rests on it has no bound.
+    Unless the frame states them, the direct path defines the timing offset, and the `static` weights average
+    the paths that define the CFO. Where there is no such path, what rests on it has no bound.
     """
 
     model: _Model
@@ -158,19 +158,23 @@ class _Report:
             if is_named:
                 values[f"{name}_mse"] = angle[:, None]
         total, doppler = (steps[:, axis] / geometry.phase_per_unit[axis] for axis in (DELAY, DOPPLER))
-        if model.shown[DOPPLER] and self.static.isfinite().all():
+        if model.shown[DOPPLER] and frame.known_cfo is not None:
+            values["velocity_mse"] = doppler[:, None] * geometry.wavelength
+        elif model.shown[DOPPLER] and self.static.isfinite().all():
             cfo = self.static @ doppler
             values["cfo_mse"] = cfo.view(1, 1)
             values["velocity_mse"] = (doppler - cfo)[:, None] * geometry.wavelength
-        if model.shown[DELAY] and not (scattered := delay != 0).all():
+        timing_offset, scattered = frame.known_timing_offset, delay != 0
+        if model.shown[DELAY] and timing_offset is None and not scattered.all():
             timing_offset = total[~scattered].mean()
             values["timing_offset_mse"] = timing_offset.view(1, 1)
-            if scattered.any():
-                excess = total[scattered] - timing_offset
-                values["delay_mse"] = excess[:, None]
-                if frame.ue_position is not None and named.all():
-                    ray = azimuth[None, scattered], elevation[None, scattered], excess[None]
-                    values["position_mse"] = locate(*ray, frame.ue_position, frame.bs_position)[0]
+        if model.shown[DELAY] and timing_offset is not None and scattered.any():
+            excess = total[scattered] - timing_offset
+            values["delay_mse"] = excess[:, None]
+            if frame.ue_position is not None and named.all():
+                ray = azimuth[None, scattered], elevation[None, scattered], excess[None]
+                ends = frame.ue_position, frame.bs_position, frame.bs_orientation
+                values["position_mse"] = locate(*ray, *ends)[0]
         return values
 
     def _direction(self, steps: Tensor, true: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.manifold import direction
 from unfolded_vb.ofdm.tensors import Batched, abs2, squared_norm, wrap
 from unfolded_vb.sensing.estimate import Estimate
-from unfolded_vb.sensing.localisation import locate
+from unfolded_vb.sensing.localisation import in_plane, locate
 from unfolded_vb.simulation.truth import Truth
 
 UNITS = {
@@ -129,7 +129,7 @@ def _score(fields: Mapping[str, Tensor], truth: Truth, frames: Frames) -> dict[s
         heard = ((truth.channel != 0).any(3) & frames.used).flatten(1).any(1)
         tallies["channel_nmse"] = Tally.of(torch.where(heard, nmse, torch.nan))
     for name in _OFFSET_FIELDS:
-        if name in fields:
+        if name in fields and getattr(frames, f"known_{name}") is None:
             true = getattr(truth, name)
             tallies[f"{name}_mse"] = Tally.of((fields[name] - true).square(), true.isfinite())
     if "gain" in fields:
@@ -151,11 +151,14 @@ def aligned_paths(fields: Mapping[str, Tensor], truth: Truth, frames: Frames) ->
     paths["velocity"] = paths["doppler"] * wavelength
     paths["uncompensated_velocity"] = (paths["doppler"] + table.cfo[:, None]) * wavelength
     if frames.ue_position is not None:
-        angles, ends = (paths["azimuth"], paths["elevation"]), (frames.ue_position, frames.bs_position)
+        azimuth, elevation = in_plane(paths["azimuth"], paths["elevation"])
+        ends = frames.ue_position, frames.bs_position, frames.bs_orientation
         own = fields.get("position")
-        paths["position"] = locate(*angles, paths["delay"], *ends) if own is None else matched(own, index)
+        paths["position"] = (
+            locate(azimuth, elevation, paths["delay"], *ends) if own is None else matched(own, index)
+        )
         paths["uncompensated_position"] = locate(
-            *angles, paths["delay"] + table.timing_offset[:, None], *ends
+            azimuth, elevation, paths["delay"] + table.timing_offset[:, None], *ends
         )
     return paths
 
@@ -175,6 +178,15 @@ def _visible_angles(truth: Truth, geometry: Geometry) -> tuple[Tensor, Tensor]:
     return y.atan2(x) + 0 * truth.azimuth, z.clamp(-1, 1).asin() + 0 * truth.elevation
 
 
+def _visible_positions(truth: Truth, frames: Frames, azimuth: Tensor, elevation: Tensor) -> Tensor:
+    """The true positions; for a linear array, those in its plane that have the same angle and delay."""
+    spread = frames.geometry.manifold().spread
+    if frames.ue_position is None or (spread > 0).sum() != 1:
+        return truth.position
+    ends = frames.ue_position, frames.bs_position, frames.bs_orientation
+    return locate(azimuth, elevation, truth.delay, *ends)
+
+
 def _path_tallies(fields: Mapping[str, Tensor], truth: Truth, frames: Frames) -> dict[str, Tally]:
     paths = aligned_paths(fields, truth, frames)
     found, (azimuth, elevation) = paths["gain"].isfinite(), _visible_angles(truth, frames.geometry)
@@ -186,7 +198,7 @@ def _path_tallies(fields: Mapping[str, Tensor], truth: Truth, frames: Frames) ->
         "elevation": elevation,
         "delay": truth.delay * scattered,
         "velocity": truth.velocity,
-        "position": truth.position * scattered[..., None],
+        "position": _visible_positions(truth, frames, azimuth, elevation) * scattered[..., None],
     }
     tallies = {}
     for name, estimated in paths.items():

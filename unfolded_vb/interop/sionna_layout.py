@@ -127,7 +127,16 @@ class SionnaLayout:
             symbol_times=geometry.symbol_times,
         )
 
-    def frames(self, y: Any, *, ue_position: Any = None, bs_position: Any = None) -> Frames:
+    def frames(
+        self,
+        y: Any,
+        *,
+        ue_position: Any = None,
+        bs_position: Any = None,
+        bs_orientation: Any = None,
+        known_timing_offset: Any = None,
+        known_cfo: Any = None,
+    ) -> Frames:
         """Frames from `y` [batch, receiver, antenna, symbol, fft_size], one for each item and receiver."""
         grid = as_tensor("y", y)
         _check_shape("y", grid, "batch", "receiver", self._antennas or "antenna", *self._shape)
@@ -140,6 +149,9 @@ class SionnaLayout:
             data_mask=self._ours((kinds == 0).mT[None])[0] & self._has_data,
             ue_position=ue_position,
             bs_position=bs_position,
+            bs_orientation=bs_orientation,
+            known_timing_offset=known_timing_offset,
+            known_cfo=known_cfo,
             **self._keys,
         )
 

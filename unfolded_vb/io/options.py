@@ -38,6 +38,9 @@ FRAME_KEYS = {
     "ue_position": "the transmitter's position x,y,z in m",
     "ue_velocity": "the transmitter's velocity x,y,z in m/s",
     "bs_position": "the array's position x,y,z in m",
+    "bs_orientation": "the array's turn about z,y,x in radians, as in TR 38.901",
+    "known_timing_offset": "when a direct path would arrive, in s; 0 for a monostatic radar",
+    "known_cfo": "the carrier frequency offset in Hz; 0 with a shared oscillator",
 }
 VALUE_KEYS = {key: meaning for key, meaning in FRAME_KEYS.items() if key != "y"} | {
     "calibration": "complex gains [antenna] or [subcarrier, antenna] by which y is divided"

@@ -13,6 +13,7 @@ from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.sensing.estimate import Estimate
 
 # A fact: the CFO in Hz that a waveform took out of the samples. The estimate's `cfo` gets it back.
+# A user's or a file's `known_cfo` includes it, and that of the `Frames` is what is left in their grid.
 REMOVED_CFO = "removed_cfo"
 # A frame file with this key was converted from a source whose `offsets` are "per-symbol".
 FREE_OFFSETS = "per_symbol_offsets"
@@ -76,8 +77,7 @@ class Batch:
         if self.damaged is not None:
             estimate = replace(estimate, damaged=self.damaged.to(estimate.empty.device))
         if REMOVED_CFO in self.facts:
-            removed = estimate.cfo.new_tensor(self.facts[REMOVED_CFO])
-            estimate = replace(estimate, cfo=estimate.cfo + removed.view(-1, *[1] * (estimate.cfo.ndim - 1)))
+            estimate = replace(estimate, cfo=with_cfo(estimate.cfo, self.facts[REMOVED_CFO]))
         if self.decode is None:
             return Reception(estimate)
         decoded = decoded or self.decode(estimate)
@@ -108,6 +108,11 @@ class Source:
     interleaved: bool = field(default=False, kw_only=True)
     frame_times: np.ndarray | None = field(default=None, kw_only=True)
     files: Sequence[Path] = field(default=(), kw_only=True)
+
+
+def with_cfo(cfo: Tensor, added: np.ndarray) -> Tensor:
+    """`cfo` [frame, stream?] plus the Hz that are `added` to each frame."""
+    return cfo + cfo.new_tensor(added).view(-1, *[1] * (cfo.ndim - 1))
 
 
 def facts_of(batch: Batch, source: Source) -> dict[str, np.ndarray]:

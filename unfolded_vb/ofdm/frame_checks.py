@@ -1,5 +1,6 @@
 """Check the arguments of `Frames` that vary from frame to frame. `streams` is None without a stream axis."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,11 +8,17 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.ofdm.checks import as_tensor, real_numbers
+from unfolded_vb.ofdm.checks import SPACING_RANGE, as_tensor, real_numbers
 from unfolded_vb.ofdm.constellation import Constellation
 
 # Joint detection inverts a matrix of this size for every element.
 MAX_STREAMS = 8
+KNOWN_OFFSETS = ("known_timing_offset", "known_cfo")
+# A larger value is in another unit. No symbol is longer than the first, and the second allows for rounding.
+LIMITS = {
+    "known_timing_offset": (1 / SPACING_RANGE[0], "seconds"),
+    "bs_orientation": (2.01 * math.pi, "radians"),
+}
 
 
 def checked_grid(y: Any) -> Tensor:
@@ -134,21 +141,33 @@ def finite_where_used(grid: Tensor, used: Tensor) -> Tensor:
     return grid
 
 
-def checked_vectors(key: str, value: Any, grid: Tensor, streams: int | None = None) -> Tensor:
-    """Positions or velocities, [frame, stream?, 3]. With streams, two axes are [stream, 3] if that fits."""
-    vectors, frames = as_tensor(key, value), len(grid)
-    allowed: dict[tuple[int, ...], tuple[int, ...]] = {(frames, 3): (frames, 1, 3)}
+def checked_site_key(key: str, value: Any, grid: Tensor, streams: int | None) -> Tensor | None:
+    """A known offset [frame, stream?], or three numbers [frame, stream?, 3] such as a position; or None.
+
+    With streams, a single leading axis is that of the streams if it fits.
+    """
+    if value is None:
+        return None
+    values, frames = as_tensor(key, value), len(grid)
+    own = () if key in KNOWN_OFFSETS else (3,)
+    allowed: dict[tuple[int, ...], tuple[int, int]] = {(frames, *own): (frames, 1)}
     if streams:
-        allowed[streams, 3] = allowed[1, streams, 3] = (1, streams, 3)
-        allowed[frames, streams, 3] = (frames, streams, 3)
-    shape = (1, 1, 3) if vectors.numel() == 3 else allowed.get(tuple(vectors.shape))
-    if shape is None or vectors.is_complex():
-        wanted = " or ".join(str(list(x)) for x in allowed)
-        raise InputError(f"{key}: expected real shape [3] or {wanted}, got {list(vectors.shape)}")
-    if not vectors.isfinite().all():
-        raise InputError(f"{key}: expected finite coordinates, got NaN or Inf")
-    vectors = vectors.to(grid.device, torch.float64).reshape(shape).expand(frames, streams or 1, 3)
-    return vectors if streams else vectors[:, 0]
+        allowed[streams, *own] = allowed[1, streams, *own] = (1, streams)
+        allowed[frames, streams, *own] = (frames, streams)
+    leading = (1, 1) if values.numel() == math.prod(own) else allowed.get(tuple(values.shape))
+    if leading is None or values.is_complex():
+        wanted = " or ".join(str(list(x)) for x in (own, *allowed))
+        raise InputError(f"{key}: expected real shape {wanted}, got {list(values.shape)}")
+    if not values.isfinite().all():
+        raise InputError(f"{key}: expected finite {'coordinates' if own else 'values'}, got NaN or Inf")
+    values = values.to(grid.device, torch.float64)
+    limit, unit = LIMITS.get(key, (math.inf, ""))
+    if (largest := float(values.detach().abs().max())) > limit:
+        raise InputError(
+            f"{key}: expected at most {limit:.3g} {unit} either way, got {largest:g}. Is it in {unit}?"
+        )
+    values = values.reshape(*leading, *own).expand(frames, streams or 1, *own)
+    return values if streams else values[:, 0]
 
 
 def checked_times(value: Any, grid: Tensor) -> Tensor:

@@ -16,15 +16,18 @@ from unfolded_vb.ofdm.frame_checks import (
     checked_grid,
     checked_mask,
     checked_prior,
+    checked_site_key,
     checked_streams,
     checked_times,
-    checked_vectors,
     finite_where_used,
 )
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.modulations import PI_2_BPSK
 
-STREAM_KEYS = ("pilots", "data_mask", "prior_llr", "ue_position", "ue_velocity")
+# What a user may know of each transmitter's place and clock, and with those, of the array's place.
+LINK_KEYS = ("ue_position", "ue_velocity", "known_timing_offset", "known_cfo")
+SITE_KEYS = (*LINK_KEYS, "bs_position", "bs_orientation")
+STREAM_KEYS = ("pilots", "data_mask", "prior_llr", *LINK_KEYS)
 
 
 class Frames:
@@ -54,6 +57,9 @@ class Frames:
     ue_position: Tensor | None  # [frame, stream?, 3]
     ue_velocity: Tensor | None  # [frame, stream?, 3]
     bs_position: Tensor  # [frame, 3]
+    bs_orientation: Tensor | None  # [frame, 3]: the array's turn about z, y and x
+    known_timing_offset: Tensor | None  # [frame, stream?]
+    known_cfo: Tensor | None  # [frame, stream?]
     frame_times: Tensor | None  # [frame]
 
     def __init__(
@@ -80,6 +86,9 @@ class Frames:
         prior_llr: Any = None,
         frame_times: Any = None,
         ue_velocity: Any = None,
+        known_timing_offset: Any = None,
+        known_cfo: Any = None,
+        bs_orientation: Any = None,
     ) -> None:
         grid = checked_grid(y)
         self.geometry = checked_geometry(
@@ -105,13 +114,16 @@ class Frames:
         self.pilots, self.data_mask = (x if streams else x[:, 0] for x in allocation)
         self.y = finite_where_used(grid, self.used)
         self.prior_llr = self.with_prior(prior_llr).prior_llr
-        self.ue_position, self.ue_velocity = (
-            None if value is None else checked_vectors(key, value, grid, streams)
-            for key, value in (("ue_position", ue_position), ("ue_velocity", ue_velocity))
-        )
-        self.bs_position = checked_vectors(
-            "bs_position", (0, 0, 0) if bs_position is None else bs_position, grid
-        )
+        site = {
+            "ue_position": ue_position,
+            "ue_velocity": ue_velocity,
+            "known_timing_offset": known_timing_offset,
+            "known_cfo": known_cfo,
+            "bs_position": (0, 0, 0) if bs_position is None else bs_position,
+            "bs_orientation": bs_orientation,
+        }
+        for key, value in site.items():
+            setattr(self, key, checked_site_key(key, value, grid, streams if key in LINK_KEYS else None))
         self.frame_times = None if frame_times is None else checked_times(frame_times, grid)
 
     @property

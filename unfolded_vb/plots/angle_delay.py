@@ -97,7 +97,8 @@ def draw_paths(
         for number, (x, y) in enumerate(torch.stack(places, 1)[:MAX_LABELS].tolist()):
             if math.isfinite(x) and math.isfinite(y):
                 axes.annotate(str(number), (x, y), (7, 4), textcoords="offset points", path_effects=[HALO])
-    axes.set_xlabel("Delay after the direct path (ns)" if estimate.num_paths else "Delay (ns)")
+    origin = "the known offset" if estimate.timing_offset_std == 0 else "the direct path"
+    axes.set_xlabel(f"Delay after {origin} (ns)" if estimate.num_paths else "Delay (ns)")
     if with_paths or (truth and truth.num_paths):
         axes.legend(fontsize=8, loc="best")
 

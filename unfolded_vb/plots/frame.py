@@ -14,9 +14,11 @@ from matplotlib.gridspec import SubplotSpec
 from torch import Tensor
 
 from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.ofdm.orientation import to_global
 from unfolded_vb.ofdm.tensors import abs2, squared_norm
 from unfolded_vb.plots.angle_delay import decibels, draw_paths
 from unfolded_vb.plots.doppler import DopplerHistory
+from unfolded_vb.plots.ellipses import outline
 from unfolded_vb.plots.radio import draw_gain, found_gains
 from unfolded_vb.plots.style import BLUE, ESTIMATE, MAX_LABELS, ORANGE, TRUTH
 from unfolded_vb.sensing.estimate import Estimate
@@ -34,7 +36,7 @@ def draw_frame(
     history: DopplerHistory | None = None,
 ) -> Figure:
     """The picture of a batch of one frame, with the true paths and the whole file's `history` if given."""
-    located = estimate.position is not None and bool((estimate.azimuth + estimate.elevation).isfinite().any())
+    located = estimate.located
     streams, gains = frame.num_streams or 1, found_gains(estimate.stream(0))
     heights = [4.4] * streams + [2.4] * bool(gains) + [3.2] * bool(history)
     figure = Figure(figsize=(14 if located else 9.6, sum(heights)), layout="constrained")
@@ -123,15 +125,19 @@ def _scene(axes: Any, frame: Frames, estimate: Estimate, truth: Truth | None) ->
     assert estimate.position is not None
     assert frame.ue_position is not None
     array, transmitter, positions = frame.bs_position[0], frame.ue_position[0], estimate.position[0]
+    scattered = positions.isfinite().all(1) & (positions != transmitter).any(1)
     axes.plot(*torch.stack([array, transmitter], 1), color="0.35", linewidth=1)
     for number, point in enumerate(positions[:MAX_LABELS]):
-        if number and point.isfinite().all():
+        if scattered[number]:
             axes.plot(*torch.stack([array, point, transmitter], 1), color="0.75", linewidth=0.6)
             speed = f": {float(estimate.velocity[0, number]):+.1f} m/s" if estimate.moving[0, number] else ""
             axes.text(*point, f"   {number}{speed}", fontsize=8, verticalalignment="bottom")
     if truth:
         axes.plot(*truth.position[0].T, label="true", **TRUTH)
-    axes.plot(*positions[1:].T, label="scatterers", **ESTIMATE)
+    axes.plot(*positions[scattered].T, label="scatterers", **ESTIMATE)
+    if scattered.any():
+        _broadside(axes, frame, float((positions[scattered] - array).norm(dim=1).max()) / 5)
+    _regions(axes, frame, estimate, scattered)
     axes.plot(*array[:, None], "s", color=BLUE, label="array")
     axes.plot(*transmitter[:, None], "^", color=BLUE, label="transmitter")
     axes.set(title="Scene", xlabel="x (m)", ylabel="y (m)", zlabel="z (m)")
@@ -139,3 +145,33 @@ def _scene(axes: Any, frame: Frames, estimate: Estimate, truth: Truth | None) ->
     axes.tick_params(labelsize=8, pad=0)
     axes.locator_params(nbins=5)
     axes.legend(fontsize=8, loc="upper left")
+
+
+def _broadside(axes: Any, frame: Frames, length: float) -> None:
+    """The way that a flat array faces."""
+    if (array := frame.geometry.manifold()).flat:
+        ahead = to_global(array.basis[None, 2:], frame.bs_orientation)[0, 0]
+        axes.quiver(*frame.bs_position[0], *(length * ahead), color=BLUE, linewidth=1)
+
+
+def _regions(axes: Any, frame: Frames, estimate: Estimate, scattered: Tensor) -> None:
+    """Each 95% ellipsoid as three ellipses, or for a linear array as the one in its plane."""
+    if estimate.position is None or estimate.position_covariance is None:
+        return
+    planes = [(0, 1)] * bool(estimate.azimuth.isfinite().any())
+    planes += [(0, 2)] * bool(estimate.elevation.isfinite().any())
+    planes += [(1, 2)] * (len(planes) == 2)
+    own_axes = to_global(torch.eye(3, dtype=torch.float64)[None], frame.bs_orientation)[0].numpy()
+    places, covariances = (
+        x[0, scattered][:MAX_LABELS].numpy(force=True)
+        for x in (estimate.position, estimate.position_covariance)
+    )
+    # A region may be larger than the whole scene, which keeps its limits.
+    limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim(), "zlim": axes.get_zlim()}
+    label = "95% regions"
+    for place, covariance in zip(places, covariances, strict=True):
+        for plane in planes:
+            points = outline(place, covariance, own_axes[list(plane)])
+            axes.plot(*points.T, color=ORANGE, linewidth=0.6, alpha=0.7, label=label)
+            label = ""
+    axes.set(**limits)

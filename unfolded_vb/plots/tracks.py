@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.plots.doppler import DopplerHistory
+from unfolded_vb.plots.ellipses import outline
 from unfolded_vb.plots.style import MAX_LABELS
 from unfolded_vb.plots.thinning import Thinned
 from unfolded_vb.sensing.estimate import Estimate
@@ -16,6 +17,8 @@ from unfolded_vb.tracking.tracks import Tracks
 
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 Z95 = 1.96
+# So many of a trajectory's positions are drawn with their 95% regions.
+REGIONS = 6
 _AGAINST_TIME = {
     "delay": (1e9, "Excess delay (ns)"),
     "doppler": (1.0, "Doppler shift (Hz)"),
@@ -112,6 +115,16 @@ def _against_time(
     axes.grid(alpha=0.3)
 
 
+def _regions(axes: Axes, target: dict[str, np.ndarray], colour: str) -> None:
+    """The 95% ellipsoids of a few frames, from above."""
+    if "position_covariance" not in target:
+        return
+    frames = np.flatnonzero(np.isfinite(target["position"]).all(1))
+    for frame in np.unique(frames[np.linspace(-1, -len(frames), REGIONS).astype(int)]):
+        points = outline(target["position"][frame], target["position_covariance"][frame], np.eye(2, 3))
+        axes.fill(*points[:, :2].T, color=colour, alpha=0.2, linewidth=0)
+
+
 def _trajectories(
     axes: Axes, targets: dict[int, dict[str, np.ndarray]], paths: dict[str, np.ndarray]
 ) -> None:
@@ -120,6 +133,7 @@ def _trajectories(
         axes.plot(*target["position"][:, :2].T, linewidth=1.6, **_style(number))
         axes.plot(*way[-1:, :2].T, "o", markersize=4, color=_style(number)["color"])
         if len(way) and number < MAX_LABELS:
+            _regions(axes, target, _style(number)["color"])
             text = f"{number}: z = {way[-1, 2]:.1f} m"
             axes.annotate(text, tuple(way[-1, :2]), (6, 4), textcoords="offset points", fontsize=8)
     for name, marker in (("array", "s"), ("transmitter", "^")):
@@ -127,7 +141,9 @@ def _trajectories(
             axes.plot(*paths[name][:, :2].T, ".", color="0.35", markersize=2)
             axes.plot(*paths[name][-1, :2], marker, color="0.35")
             axes.annotate(name, tuple(paths[name][-1, :2]), (6, 4), textcoords="offset points", fontsize=8)
-    axes.set(title="Trajectories from above; a dot marks the end", xlabel="x (m)", ylabel="y (m)")
+    axes.set(
+        title="Trajectories from above, with 95% regions; a dot marks the end", xlabel="x (m)", ylabel="y (m)"
+    )
     axes.margins(0.15)
     axes.set_aspect("equal", "datalim")
     axes.grid(alpha=0.3)

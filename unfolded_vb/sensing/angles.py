@@ -1,6 +1,7 @@
 """From the phase steps over an array to directions, and whether another direction would do as well."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,30 +11,41 @@ from unfolded_vb.ofdm.manifold import Manifold
 from unfolded_vb.ofdm.tensors import phasor, squared_norm, wrap
 from unfolded_vb.sensing.offsets import SIGNIFICANT
 from unfolded_vb.sensing.paths import FittedPaths
+from unfolded_vb.sensing.site import POINTING_TOLERANCE
 
-# Room for a surveyed position or an array's alignment to be off, as a direction cosine (about 2°).
-POINTING_TOLERANCE = 0.035
 # A lobe with this share of the main one's power is a grating lobe.
 GRATING_LOBE = 0.97
 
 
-def angles(paths: FittedPaths, array: Manifold, shown: Tensor) -> dict[str, Tensor]:
-    """Azimuth and elevation, and their standard deviations to first order."""
-    shown = shown[:, None, HORIZONTAL:]
-    covariance = paths.covariance.diagonal(dim1=1, dim2=3).movedim(-1, 1)[..., HORIZONTAL:, HORIZONTAL:]
-    if paths.shared is not None:
-        covariance = covariance + torch.diag_embed(paths.shared[:, None, HORIZONTAL:])
-    # Noise can push a direction past endfire; it is then reported at endfire, with a wide interval.
-    towards, slope = array.direction(paths.frequency[..., HORIZONTAL:] * shown)
-    x, y, z = towards.unbind(-1)
-    level = (x.square() + y.square()).clamp_min(1e-24)
-    sideways = torch.stack([-y, x, 0 * z], -1) / level[..., None]
-    upwards = torch.stack([-x * z, -y * z, level], -1) * level.rsqrt()[..., None]
-    chain = torch.stack([sideways, upwards], -2) @ slope.mT
-    std = ((chain @ covariance) * chain).sum(-1).clamp(0, math.pi**2).sqrt()
-    values, named = torch.stack([y.atan2(x), z.atan2(level.sqrt())], -1), array.names_angles(shown)
-    columns = [column for x in (values, std) for column in torch.where(named, x, torch.nan).unbind(-1)]
-    return dict(zip(("azimuth", "elevation", "azimuth_std", "elevation_std"), columns, strict=True))
+@dataclass(frozen=True)
+class Angles:
+    """Azimuth and elevation, in the array's own axes."""
+
+    values: Tensor  # [frame, path, 2], NaN for an angle that the array cannot name
+    covariance: Tensor  # [frame, path, 2, 2], to first order
+    chain: Tensor  # [frame, path, 2, 2]: their derivatives by the two phase steps
+
+    @classmethod
+    def of(cls, paths: FittedPaths, array: Manifold, shown: Tensor) -> "Angles":
+        shown = shown[:, None, HORIZONTAL:]
+        covariance = paths.covariance.diagonal(dim1=1, dim2=3).movedim(-1, 1)[..., HORIZONTAL:, HORIZONTAL:]
+        if paths.shared is not None:
+            covariance = covariance + torch.diag_embed(paths.shared[:, None, HORIZONTAL:])
+        # Noise can push a direction past endfire; it is then reported at endfire, with a wide interval.
+        towards, slope = array.direction(paths.frequency[..., HORIZONTAL:] * shown)
+        x, y, z = towards.unbind(-1)
+        level = (x.square() + y.square()).clamp_min(1e-24)
+        sideways = torch.stack([-y, x, 0 * z], -1) / level[..., None]
+        upwards = torch.stack([-x * z, -y * z, level], -1) * level.rsqrt()[..., None]
+        chain = torch.stack([sideways, upwards], -2) @ slope.mT
+        values = torch.stack([y.atan2(x), z.atan2(level.sqrt())], -1)
+        return cls(values.where(array.names_angles(shown), torch.nan), chain @ covariance @ chain.mT, chain)
+
+    def columns(self) -> dict[str, Tensor]:
+        """The fields of an Estimate."""
+        std = self.covariance.diagonal(dim1=-2, dim2=-1).clamp(0, math.pi**2).sqrt()
+        columns = (*self.values.unbind(-1), *std.where(self.values.isfinite(), torch.nan).unbind(-1))
+        return dict(zip(("azimuth", "elevation", "azimuth_std", "elevation_std"), columns, strict=True))
 
 
 def gain_at_origin(paths: FittedPaths, geometry: Geometry, array: Manifold) -> Tensor:
@@ -45,19 +57,14 @@ def gain_at_origin(paths: FittedPaths, geometry: Geometry, array: Manifold) -> T
     return gain * phasor(-2 * math.pi / geometry.wavelength * towards @ geometry.positions(gain.device)[0])
 
 
-def points_elsewhere(
-    array: Manifold, baseline: Tensor, paths: FittedPaths, anchor: Tensor, otherwise: Tensor
-) -> Tensor:
-    """Whether the anchor misses the transmitter's known direction. Two matching angles settle all doubt."""
-    expected = array.steps(baseline / baseline.norm(dim=1, keepdim=True))
-    pick = torch.arange(len(anchor), device=anchor.device), anchor
-    std, seen = paths.variance[pick][:, HORIZONTAL:].sqrt(), paths.frequency[pick][:, HORIZONTAL:]
+def points_at(array: Manifold, baseline: Tensor, paths: FittedPaths) -> Tensor:
+    """[frame, path]: whether a path comes along the `baseline` [frame, 3], in the angles that are shown."""
+    expected = array.steps(torch.nn.functional.normalize(baseline, dim=1))[:, None]
+    std, seen = paths.variance[..., HORIZONTAL:].sqrt(), paths.frequency[..., HORIZONTAL:]
     if not array.flat:  # azimuth and elevation have two values for one direction
         seen = array.steps(array.direction(seen)[0])
-    misses = (wrap(seen - expected).abs() > SIGNIFICANT * std + POINTING_TOLERANCE * array.per_cosine) & (
-        std > 0
-    )
-    return misses.any(1) | (otherwise & ~(std > 0).all(1))
+    near = wrap(seen - expected).abs() <= SIGNIFICANT * std + POINTING_TOLERANCE * array.per_cosine
+    return (near | (std == 0)).all(2)
 
 
 @torch.no_grad()

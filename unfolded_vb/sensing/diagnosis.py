@@ -15,6 +15,7 @@ from unfolded_vb.sensing.doubts import MODULATIONS, check_data, may_have_slipped
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.sensing.readout import Combined
 from unfolded_vb.sensing.relevance import Arrivals
+from unfolded_vb.sensing.site import is_behind, is_monostatic
 
 # A perfect fit explains SNR / (1 + SNR) of the energy, which is just over this at 0 dB.
 LITTLE_EXPLAINED = 0.45
@@ -40,6 +41,8 @@ SYMPTOMS = (
     "poor_fit",
     "diffuse",
     "off_constellation",
+    "misaimed",
+    "contradicted",
     "timing_doubtful",
     "cfo_doubtful",
     "velocity_doubtful",
@@ -74,6 +77,16 @@ MESSAGES = {
     "turns the constellation onto itself; pilots on adjacent subcarriers would show it",
     "angle_aliased": "angles may be aliased: the antennas are over half a wavelength apart, and another "
     "direction explains a path as well. Check antenna_spacing",
+    "monostatic": "ue_position is at the array, as a monostatic radar's is, and such a radar may have no "
+    "direct path or static scatterer to count from. Give known_timing_offset and known_cfo, which are both 0 "
+    "on one clock; otherwise delays, velocities and positions count from an echo",
+    "behind": "ue_position is behind the array, which takes all that it hears to come from ahead, so the "
+    "timing offset is doubtful and positions may be mirrored. Give the way that it faces as bs_orientation",
+    "misaimed": "the timing offset is doubtful: no early path comes from ue_position. Either the direct path "
+    "is blocked, or ue_position or bs_orientation is wrong. Delays and positions may be off; data and "
+    "channel are not",
+    "contradicted": "the timing offset is doubtful: a strong path precedes known_timing_offset, or the path "
+    "from ue_position is not the one that arrives then. Check both, and bs_orientation",
     "timing_doubtful": "the timing offset is doubtful: its anchor may not be the direct path. If it is not, "
     "delays and positions are off; data and channel are not",
     "cfo_doubtful": "the CFO is doubtful: no cluster of static paths anchors it, so it may include a path's "
@@ -149,19 +162,18 @@ class Diagnosis:
             x.isfinite().any(1) for x in (estimate.delay, estimate.doppler, estimate.azimuth)
         )
         arrivals = Arrivals(frames, estimate)
-        placed = delays & (frames.ue_position is not None)  # the transmitter's place then tests the anchor
         turned = estimate.delay_aliased & (not self._pilots_only)
         if turned.any():
             turned = turned & _alias_turns_data(frames.stream(stream), estimate)
         flags = {
             "poor_fit": poor,
             "diffuse": (stray > STRAY_SHARE) & ~poor & (estimate.gain.shape[1] > 0),
-            "timing_doubtful": estimate.timing_doubtful & (placed | arrivals.rival_the_first()),
+            **_timing_causes(frames.stream(stream), estimate, arrivals),
             "delay_aliased": estimate.delay_aliased & delays & ~turned,
             "timing_aliased": turned,
             "doppler_aliased": estimate.doppler_aliased & dopplers,
         }
-        unanchored = estimate.cfo_doubtful & arrivals.rival_the_static()
+        unanchored = estimate.cfo_doubtful & arrivals.rival_the_static() & ~flags["monostatic"]
         flags["cfo_doubtful" if estimate.symbol_phase is None else "velocity_doubtful"] = unanchored
         for name in ("angle_aliased", "work_capped"):
             if getattr(estimate, name) is not None:
@@ -204,6 +216,24 @@ def diagnose(frames: Frames, estimate: Estimate, *, pilots_only: bool = False) -
     diagnosis = Diagnosis(pilots_only=pilots_only)
     diagnosis.add(frames, estimate)
     return diagnosis.warnings()
+
+
+def _timing_causes(frames: Frames, estimate: Estimate, arrivals: Arrivals) -> dict[str, Tensor]:
+    """For frames of one stream: the one cause of doubtful timing, and a radar that lacks its offsets."""
+    known, doubtful = frames.known_timing_offset is not None, estimate.timing_doubtful
+    unstated = is_monostatic(frames) & (estimate.num_paths > 0) & (not known or frames.known_cfo is None)
+    # The transmitter's place tests the anchor, and two angles leave no other doubt.
+    placed = estimate.delay.isfinite().any(1) & (frames.ue_position is not None)
+    candidates = {
+        "behind": is_behind(frames),
+        "contradicted": doubtful & known,
+        "misaimed": placed & (estimate.azimuth + estimate.elevation).isfinite().any(1),
+        "timing_doubtful": placed | arrivals.rival_the_first(),
+    }
+    causes, doubtful = {"monostatic": unstated}, doubtful & ~unstated
+    for name, flagged in candidates.items():
+        causes[name], doubtful = doubtful & flagged, doubtful & ~flagged
+    return causes
 
 
 def _alias_turns_data(frames: Frames, estimate: Estimate) -> Tensor:

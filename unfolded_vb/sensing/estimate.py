@@ -21,6 +21,7 @@ PATH_KEYS = (
     "velocity",
     "moving",
     "position",
+    "position_covariance",
 )
 RADIO_KEYS = ("antenna_gain", "subcarrier_gain", "symbol_gain")
 GRID_KEYS = ("channel", "channel_variance", "symbols", "llr", *RADIO_KEYS)
@@ -41,9 +42,9 @@ SHARED_KEYS = (
 class Estimate(Batched):
     """Data, channel, offsets and paths, named as in the result file (docs/formats.md), in SI units.
 
-    Every tensor starts with the frame axis. The path axis lists the direct path first, then the others by
-    falling power, and is padded with NaN. What a frame cannot show is NaN. Frames with `num_streams` give
-    every field but the `SHARED_KEYS` a stream axis, after the frame axis.
+    Every tensor starts with the frame axis. The path axis lists the direct path first, if there is one, then
+    the others by falling power, and is padded with NaN. What a frame cannot show is NaN. Frames with
+    `num_streams` give every field but the `SHARED_KEYS` a stream axis, after the frame axis.
     """
 
     channel: Tensor  # [subcarrier, symbol, antenna]
@@ -94,6 +95,7 @@ class Estimate(Batched):
     crc_ok: Tensor | None = None  # only from a waveform that has a decoder
     work_capped: Tensor | None = None  # it stopped at its limit of work; only from the VB receivers
     damaged: Tensor | None = None  # a file's frame could not be used, and is `empty`; false unless given
+    position_covariance: Tensor | None = None  # [path, 3, 3], in m²; only with `ue_position`
 
     def __post_init__(self) -> None:
         if self.damaged is None:  # receivers, and the files of earlier releases, know only usable frames
@@ -109,6 +111,11 @@ class Estimate(Batched):
     def num_streams(self) -> int | None:
         """None without a stream axis."""
         return self.channel.shape[1] if self.channel.ndim == 5 else None
+
+    @property
+    def located(self) -> bool:
+        """Whether the frames have what positions take: a `ue_position`, and a path with an angle."""
+        return self.position is not None and bool((self.azimuth.isfinite() | self.elevation.isfinite()).any())
 
     def stream(self, index: int) -> "Estimate":
         """One stream's estimate, without a stream axis."""

@@ -5,8 +5,10 @@ from torch import Tensor
 
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.manifold import direction
+from unfolded_vb.ofdm.orientation import to_global
 from unfolded_vb.sensing.localisation import locate
 from unfolded_vb.sensing.offsets import SIGNIFICANT
+from unfolded_vb.sensing.site import is_monostatic
 
 KEYS = ("azimuth", "elevation", "delay")
 
@@ -16,16 +18,20 @@ def static_doppler(frames: Frames, paths: dict[str, Tensor], is_direct: Tensor) 
     """Its mean and variance [frame, path] in Hz, for `paths` with the `KEYS` and their `_std`.
 
     The shift is the velocity along the direction in which a path leaves. That takes `ue_position` and both
-    angles, except for the direct path, which needs either. Otherwise the speed only bounds it.
+    angles, except for the direct path, which needs either. Otherwise the speed only bounds it. A radar's
+    array moves with its transmitter, which doubles the shift of every echo and leaves the direct path none.
     """
     assert frames.ue_velocity is not None
-    velocity, ue = frames.ue_velocity[:, None] / frames.geometry.wavelength, frames.ue_position
+    ue, orientation = frames.ue_position, frames.bs_orientation
+    legs = torch.where(is_monostatic(frames)[:, None], 2 * ~is_direct, 1)
+    velocity = legs[..., None] * frames.ue_velocity[:, None] / frames.geometry.wavelength
 
     def shift(azimuth: Tensor, elevation: Tensor, delay: Tensor) -> Tensor:
         if ue is None:
-            leaving = torch.where(is_direct[..., None], -direction(azimuth, elevation), torch.nan)
+            arriving = to_global(direction(azimuth, elevation), orientation)
+            leaving = torch.where(is_direct[..., None], -arriving, torch.nan)
         else:
-            scatterer = locate(azimuth, elevation, delay, ue, frames.bs_position)
+            scatterer = locate(azimuth, elevation, delay, ue, frames.bs_position, orientation)
             leaving = torch.where(is_direct[..., None], frames.bs_position[:, None], scatterer) - ue[:, None]
         return (leaving * velocity).sum(-1) / leaving.norm(dim=-1)
 

@@ -10,9 +10,8 @@ from torch import Tensor
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.tensors import abs2, wrap
 from unfolded_vb.sensing.estimate import Estimate
+from unfolded_vb.sensing.offsets import ARRIVAL_CELLS
 
-# A radio's filters spread one arrival over so many delay cells either way, and a fit gives it several paths.
-ARRIVAL_CELLS = 1.5
 # Shares of the paths' power: of other arrivals that rival the direct one, and of one that can be noticed.
 RIVAL, NOTICEABLE = 0.1, 0.01
 

@@ -44,10 +44,10 @@ def with_bodies_joined(sighting: Sighting) -> Sighting:
     if count == len(sighting):
         return sighting
 
-    power = (body == np.arange(count)[:, None]) * abs(sighting.gain) ** 2  # [body, path]
+    power = (body == np.arange(count)[:, None]) * (abs(sighting.gain) ** 2).clip(1e-300)  # [body, path]
     main, weight = power.argmax(1), power / power.sum(1, keepdims=True)
     main[body[sighting.still]] = sighting.still
-    offset = difference(value, value[main][body])
+    offset = np.nan_to_num(difference(value, value[main][body]))
     shift, share = weight @ offset, weight[np.arange(count), main].clip(1e-12)
     spread = weight @ (offset - shift[body]) ** 2
     shift[body[sighting.still]] = 0  # lengths count from the direct path
@@ -58,7 +58,9 @@ def with_bodies_joined(sighting: Sighting) -> Sighting:
     return replace(
         sighting,
         value=value[main] + shift,
-        variance=weight**2 @ variance + (weight**2).sum(1)[:, None] * spread,
+        variance=weight**2 @ np.nan_to_num(variance)
+        + 0 * variance[main]
+        + (weight**2).sum(1)[:, None] * spread,
         phase=sighting.phase[main],
         phase_variance=sighting.phase_variance[main] + (1 / share - 1) * (sighting.wavelength / np.pi) ** 2,
         gain=sighting.gain[main] / np.sqrt(share),

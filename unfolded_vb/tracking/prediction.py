@@ -22,13 +22,17 @@ def predicted_paths(scene: Scene, times: Sequence[float], wavelength: float) -> 
         return None
     if is_long(scene.cell):  # its known paths are whole bodies, which a fit has to split again
         return None
+    if scene.ends is not None and scene.ends.has_turned:  # its angles are not those of the frames
+        return None
     steps = [max(time - scene.clock, 0) for time in times]
     matrices, paths, values = np.array([transition(step)[0][MEASURED] for step in steps]), [], []
-    for path in sorted(scene.paths, key=lambda path: -path.share):
+    for path in sorted((x for x in scene.paths if x.share), key=lambda path: -path.share):
         doubt = path.belief.predicted(steps[-1]).interval()[1]
         if path is scene.reference or not (path.shown & (doubt > WITHIN_REACH * scene.cell)).any():
             paths.append(path)
             values.append(np.where(path.shown, matrices @ path.belief.collapsed()[0], np.nan))
+    if not paths:
+        return None
     length, growth, azimuth, elevation = torch.from_numpy(np.stack(values, 2)).unbind(1)
     per_frame = torch.zeros(len(times), dtype=torch.float64)
     blank = {

@@ -51,7 +51,7 @@ class Scene:
         self.clock: float | None = None  # the time of the beliefs
         self.cell: np.ndarray | None = None  # the latest frame's resolution
         self.doubts: set[str] = set()  # keys of the tracker's warnings
-        self._ends: Ends | None = None
+        self.ends: Ends | None = None
         self._ended: list[tuple[Path, int]] = []  # lost targets, and how many `moments` they lived to see
         self._frequency: float | None = None
         self._origin = np.zeros(4)  # the reference path's length after the direct path, if it is another
@@ -64,17 +64,17 @@ class Scene:
         """Take in one frame of one of the transmitter's streams."""
         if self._frequency is None and estimate.num_paths:
             self._frequency = centre_frequency(frame)
-        sighting = with_bodies_joined(Sighting.of(frame, estimate, self._frequency or 0.0))
-        ends = Ends.of(frame, self._ends)
+        ends = Ends.of(frame, self.ends)
+        sighting = with_bodies_joined(Sighting.of(frame, estimate, self._frequency or 0.0, ends))
         if (
             frame.ue_velocity is None
-            and self._ends
-            and np.linalg.norm(ends.ue_position - self._ends.ue_position) > 0
+            and self.ends
+            and np.linalg.norm(ends.ue_position - self.ends.ue_position) > 0
         ):
             self.doubts.add("unstated")
-        if ends.speed and len(sighting) and np.isnan(ends.ue_position.sum() + sighting.value[0, 2:].sum()):
+        if ends.speed and len(sighting) and np.isnan(ends.ue_position.sum() + sighting.value[-1, 2:].sum()):
             self.doubts.add("unlocated")
-        self._ends, self.cell = ends, sighting.cell
+        self.ends, self.cell = ends, sighting.cell
         before = time if self.clock is None else self.clock
         self.clock = max(time + sighting.middle, before)
         for path in self.paths:
@@ -113,9 +113,12 @@ class Scene:
     def _pivot(self, sighting: Sighting, time: float) -> tuple[Path, int] | None:
         """A known path that the frame shows, and its index there. If there is none for long, start anew."""
         if self.reference is not None:
+            self.reference.value[:2], self.reference.variance[:2] = self._origin[:2], 0
+            if sighting.synchronised and not self._origin[LENGTH]:
+                self._unmatched = 0
+                return self.reference, sighting.still
             static = [x for x in self.paths if x.confirmed and x.moved == -np.inf and x is not self.reference]
             static = [x for x in static if not x.variance[0] > (ROUGHLY * sighting.cell[0]) ** 2]
-            self.reference.value[:2], self.reference.variance[:2] = self._origin[:2], 0
             trusted = [self.reference, *sorted(static, key=lambda path: -path.share)]
             pivot = find_pivot(sighting, self.paths, trusted)
             self._unmatched = 0 if pivot else self._unmatched + 1
@@ -214,6 +217,11 @@ def _row(path: Path, belief: Belief, moment: Moment) -> dict[str, np.ndarray]:
     unknown = bound**2 / 3 * (bound >= moment.ends.speed)
     std = np.sqrt(std**2 + np.r_[0, spread + unknown + moment.ends.shaking(value), path.pointing])
     velocity_std = std[GROWTH]
+    angles, spread = (x[0] for x in moment.ends.turned(value[None, 2:], std[None, 2:] ** 2, back=True))
+    value[2:], std[2:] = angles, np.sqrt(spread)
+    position, covariance = moment.ends.region(
+        *(np.r_[x[2:], x[LENGTH] / SPEED_OF_LIGHT] for x in (value, std))
+    )
     return {
         "delay": value[0] / SPEED_OF_LIGHT,
         "delay_std": std[0] / SPEED_OF_LIGHT,
@@ -225,5 +233,6 @@ def _row(path: Path, belief: Belief, moment: Moment) -> dict[str, np.ndarray]:
         "velocity_std": velocity_std,
         "doppler": velocity / moment.wavelength,
         "doppler_std": velocity_std / moment.wavelength,
-        "position": moment.ends.locate(value[None])[0],
+        "position": position,
+        "position_covariance": covariance,
     }

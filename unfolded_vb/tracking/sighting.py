@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import SPEED_OF_LIGHT, Geometry
 from unfolded_vb.ofdm.manifold import direction
+from unfolded_vb.ofdm.orientation import angles_of
 from unfolded_vb.ofdm.tensors import abs2
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.sensing.offsets import SIGNIFICANT
-from unfolded_vb.tracking.motion import GROWTH
+from unfolded_vb.sensing.site import baseline
+from unfolded_vb.tracking.ends import Ends
+from unfolded_vb.tracking.motion import GROWTH, LENGTH
 
 # No phase is taken to be known better than this, in radians: frames without noise have rounding errors.
 LEAST_PHASE_ERROR = 1e-4
@@ -40,6 +42,7 @@ class Sighting:
     cell: np.ndarray  # [4], the resolution
     pointing: np.ndarray  # [path, 2]: the variance of errors in angle that are the same in every frame
     still: int  # a path that is likely to be static, and if possible the direct one
+    synchronised: bool = False  # the offsets are known, and path 0 is the direct path even if it has no gain
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -50,7 +53,7 @@ class Sighting:
         return abs(self.gain) / np.linalg.norm(self.gain)
 
     @classmethod
-    def of(cls, frame: Frames, estimate: Estimate, frequency: float) -> "Sighting":
+    def of(cls, frame: Frames, estimate: Estimate, frequency: float, ends: Ends) -> "Sighting":
         """From one frame of one stream. The phase is taken `frequency` Hz above subcarrier 0."""
         geometry, count = frame.geometry, int(estimate.num_paths)
         paths = {key: x[0, :count].numpy() for key, x in estimate.as_dict().items() if key in _PATH_KEYS}
@@ -66,8 +69,12 @@ class Sighting:
         gain = np.where(paths["gain"] == 0, 1e-9 * math.sqrt(estimate.noise_variance) + 1e-150, paths["gain"])
         white = float(estimate.noise_variance) / (2 * max(energy.sum(), 1e-300) * antennas * abs(gain) ** 2)
         white = np.maximum(white, LEAST_PHASE_ERROR**2)
-        own = _own_variance((SPEED_OF_LIGHT * paths["delay_std"] / per_radian[0]) ** 2, white)
-        growth = (geometry.wavelength * paths["doppler_std"]) ** 2 - own[:1] * per_radian[1] ** 2
+        timed, tuned = frame.known_timing_offset is not None, frame.known_cfo is not None
+        own = (SPEED_OF_LIGHT * paths["delay_std"] / per_radian[0]) ** 2
+        own = np.fmax(own, white) if timed else _own_variance(own, white)
+        growth = (geometry.wavelength * paths["doppler_std"]) ** 2 - own[:1] * per_radian[1] ** 2 * (
+            not tuned
+        )
         angles = np.stack([paths["azimuth_std"], paths["elevation_std"]], 1) ** 2
         angles = np.maximum(angles, (LEAST_PHASE_ERROR * aperture) ** 2)
         common = _common_variance(estimate)
@@ -90,7 +97,7 @@ class Sighting:
             reported = np.fmax((geometry.wavelength * paths["doppler_std"]) ** 2, white * per_radian[1] ** 2)
             variance[GROWTH] = np.fmin(variance[GROWTH], reported)
         phase_variance = np.maximum(own, white) * (1 + lever) + own * (off_centre + _crowding(value / cell))
-        moving = paths["moving"] & bool(estimate.timing_doubtful & ~estimate.cfo_doubtful)
+        moving = paths["moving"] & (timed or bool(estimate.timing_doubtful & ~estimate.cfo_doubtful))
         sighting = cls(
             middle,
             value,
@@ -103,15 +110,38 @@ class Sighting:
             pointing,
             int(np.argmin(moving)) if count else 0,
         )
-        return sighting._aimed(frame) if count and common > own[0] else sighting
+        if not count:
+            return sighting
+        if timed and tuned:
+            sighting = sighting._with_direct_path(ends)
+        if common > own[0]:
+            sighting = sighting._aimed(frame)
+        angles, spread = ends.turned(sighting.value[:, 2:], sighting.variance[:, 2:])
+        return replace(
+            sighting,
+            value=np.c_[sighting.value[:, :2], angles],
+            variance=np.c_[sighting.variance[:, :2], spread],
+        )
+
+    def _with_direct_path(self, ends: Ends) -> "Sighting":
+        """Known offsets tell the direct path's length and growth exactly, whether or not the frame shows it.
+
+        If it does not, it has no angles and no phase, so the phases of the others count from nothing.
+        """
+        arrays = {key: x.copy() for key, x in vars(self).items() if key in _BLANK_PATH}
+        if not abs(self.value[0, LENGTH]) <= SIGNIFICANT * np.sqrt(self.variance[0, LENGTH]):
+            arrays = {key: np.insert(x, 0, _BLANK_PATH[key], 0) for key, x in arrays.items()}
+        arrays["value"][0, :2] = np.array([0, -ends.direct_velocity()]) + 0 * self.value[0, :2]
+        arrays["variance"][0, :2] = (LEAST_PHASE_ERROR * self.cell[:2] / _CELL) ** 2
+        return replace(self, **arrays, still=0, synchronised=True)
 
     def _aimed(self, frame: Frames) -> "Sighting":
         """Take out the pointing error that the direct path shows against the transmitter's known place."""
         if frame.ue_position is None or np.isnan(self.value[0, 2:]).any():
             return self
-        baseline, array = (frame.ue_position - frame.bs_position)[0], frame.geometry.manifold()
+        towards, array = baseline(frame)[0], frame.geometry.manifold()
         steps = array.steps(direction(*torch.from_numpy(self.value[:, 2:]).unbind(1)))
-        steps = steps + array.steps(baseline / baseline.norm()) - steps[0]
+        steps = steps + array.steps(towards / towards.norm()) - steps[0]
         angles = angles_of(array.direction(steps)[0]).numpy()
         if not (abs(angles[0] - self.value[0, 2:]) <= SIGNIFICANT * np.sqrt(self.pointing[0])).all():
             return self
@@ -119,6 +149,9 @@ class Sighting:
         return replace(self, value=np.c_[self.value[:, :2], angles], variance=variance, pointing=0 * angles)
 
 
+_BLANK_PATH = dict.fromkeys(("value", "variance", "phase"), np.nan) | dict.fromkeys(
+    ("phase_variance", "gain", "pointing"), 0.0
+)
 _PATH_KEYS = (
     "gain",
     "moving",
@@ -129,12 +162,6 @@ _PATH_KEYS = (
 def is_long(cell: np.ndarray) -> bool:
     """Whether a frame with this resolution [4] tells the speeds of a person's parts apart."""
     return bool(cell[GROWTH] < LIMB_SPEED)
-
-
-def angles_of(towards: Tensor) -> Tensor:
-    """Azimuth and elevation [..., 2] of vectors [..., 3]."""
-    x, y, z = towards.unbind(-1)
-    return torch.stack([y.atan2(x), z.atan2(x.hypot(y))], -1)
 
 
 def centre_frequency(frame: Frames) -> float:

@@ -1,7 +1,7 @@
 """What a tracker returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -10,7 +10,13 @@ from torch import Tensor
 VALUE_KEYS = tuple(
     key + end for end in ("", "_std") for key in ("azimuth", "elevation", "delay", "doppler", "velocity")
 )
-TRACK_KEYS = (*VALUE_KEYS, "position")
+# Each array's axes after [frame, track].
+SHAPES: dict[str, tuple[int, ...]] = {
+    **dict.fromkeys(VALUE_KEYS, ()),
+    "position": (3,),
+    "position_covariance": (3, 3),
+}
+TRACK_KEYS = tuple(SHAPES)
 
 
 class Rows(NamedTuple):
@@ -18,7 +24,7 @@ class Rows(NamedTuple):
 
     frame: Tensor  # [row]
     column: Tensor  # [row]
-    values: dict[str, Tensor]  # each of the `TRACK_KEYS`, [row] or [row, 3]
+    values: dict[str, Tensor]  # each of the `TRACK_KEYS` that is present, [row, ...]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +51,8 @@ class Tracks:
     doppler_std: Tensor
     velocity_std: Tensor
     position: Tensor  # [frame, track, 3]
+    # [frame, track, 3, 3]; None in tracks of release 0.2. A plain default would hide it from `__getattr__`.
+    position_covariance: Tensor | None = field(default_factory=lambda: None)
 
     def __len__(self) -> int:
         return len(self.frame_times)
@@ -54,10 +62,12 @@ class Tracks:
 
     if not TYPE_CHECKING:  # a type checker would take any misspelt name for a field
 
-        def __getattr__(self, key: str) -> Tensor:
+        def __getattr__(self, key: str) -> Tensor | None:
             if key not in TRACK_KEYS:
                 raise AttributeError(f"'Tracks' object has no attribute {key!r}")
             frame, column, values = vars(self)["_rows"]
+            if key not in values:
+                return None
             array = values[key].new_full((len(self), len(self.track), *values[key].shape[1:]), torch.nan)
             array[frame, column] = values[key]
             return vars(self).setdefault(key, array)
@@ -80,7 +90,8 @@ class Tracks:
         return Tracks(self.frame_times[[frame]], self.track[columns], self.transmitter[columns], **values)
 
     def as_dict(self) -> dict[str, Tensor]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """The fields that are present, by name."""
+        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
 
     @classmethod
     def of_rows(cls, frame_times: Tensor, track: Tensor, transmitter: Tensor, rows: Rows) -> "Tracks":
@@ -98,8 +109,7 @@ class Tracks:
         return cls(
             frame_times,
             *_columns(transmitters),
-            position=frame_times.new_full((*shape, 3), torch.nan),
-            **{key: frame_times.new_full(shape, torch.nan) for key in VALUE_KEYS},
+            **{key: frame_times.new_full((*shape, *own), torch.nan) for key, own in SHAPES.items()},
         )
 
     @classmethod
@@ -113,7 +123,9 @@ class Tracks:
             columns.append(torch.searchsorted(track, part.track[rows.column]))
             values.append(rows.values)
             first += len(part)
-        joined = {key: torch.cat([x[key] for x in values]) for key in TRACK_KEYS}
+        joined = {
+            key: torch.cat([x[key] for x in values]) for key in TRACK_KEYS if all(key in x for x in values)
+        }
         times = torch.cat([part.frame_times for part in parts])
         return cls.of_rows(times, track, transmitter, Rows(torch.cat(frames), torch.cat(columns), joined))
 
@@ -123,14 +135,14 @@ class Tracks:
 
     def _rows_of(self, first: int, end: int) -> Rows:
         """Arrays that have been made come before the rows that they came from: they may have been edited."""
-        arrays = {key: x for key, x in vars(self).items() if key in TRACK_KEYS}
+        arrays = {key: x for key, x in vars(self).items() if key in TRACK_KEYS and x is not None}
         if "_rows" in vars(self):
             held: Rows = vars(self)["_rows"]
             span = slice(*torch.searchsorted(held.frame, torch.tensor([first, end])).tolist())
             frame, column = held.frame[span], held.column[span]
             values = {key: x[span] for key, x in held.values.items()}
         else:
-            cells = torch.cat([torch.atleast_3d(x[first:end]) for x in arrays.values()], 2)
+            cells = torch.cat([x[first:end, :, None].flatten(2) for x in arrays.values()], 2)
             frame, column = (~cells.isnan()).any(2).nonzero().unbind(1)
             frame, values = first + frame, {}
         return Rows(frame, column, values | {key: x[frame, column] for key, x in arrays.items()})

@@ -18,14 +18,14 @@ from unfolded_vb.io.containers.array_file import ArrayFile, ArrayWriter, naming
 from unfolded_vb.io.containers.limits import check_loadable
 from unfolded_vb.io.containers.table_writers import CsvWriter, JsonWriter
 from unfolded_vb.io.results.result_file import RESULT_SUFFIXES
+from unfolded_vb.io.results.result_table import columns
 from unfolded_vb.io.scratch import Scratch, written
 from unfolded_vb.ofdm.checks import as_tensor
-from unfolded_vb.tracking.tracks import TRACK_KEYS, VALUE_KEYS, Rows, Tracks
+from unfolded_vb.tracking.tracks import SHAPES, TRACK_KEYS, Rows, Tracks
 
 FilePath = str | os.PathLike[str]
 # Version 1 of .npz and .mat has arrays [frame, track] in place of rows. CSV and JSON have always had rows.
 FORMAT_VERSION, TABLE_VERSION = 2, 1
-_COLUMNS = ("track", "transmitter", *VALUE_KEYS, "position_x", "position_y", "position_z")
 _EXPECTED = "the output of `unfolded-vb track`"
 
 
@@ -41,9 +41,10 @@ class ArrayTracksWriter(ArrayWriter):
             self._write_rows(tracks)
 
     def finish(self) -> None:
-        columns = Tracks.blank(torch.zeros(0, dtype=torch.float64), self._transmitters)
-        self._write_rows(columns)  # so that a file without frames has every key too
-        self.write({"track": columns.track.numpy(), "transmitter": columns.transmitter.numpy()})
+        none = Tracks.blank(torch.zeros(0, dtype=torch.float64), self._transmitters)
+        if not self._frames:  # so that a file without frames has every key too
+            self._write_rows(none)
+        self.write({"track": none.track.numpy(), "transmitter": none.transmitter.numpy()})
         self.write({"format_version": np.array(FORMAT_VERSION)})
         super().finish()
 
@@ -66,12 +67,10 @@ class JsonTracksWriter(JsonWriter):
 class CsvTracksWriter(CsvWriter):
     """A row for each target in each frame. A frame without targets has one row, with none in it."""
 
-    def __init__(self, scratch: Scratch) -> None:
-        super().__init__(scratch)
-        self.write(",".join(["frame", "frame_time", *_COLUMNS, "format_version"]) + "\n")
-
     def append(self, tracks: Tracks) -> None:
-        none = [dict.fromkeys(_COLUMNS)]
+        none = [dict.fromkeys(_table(tracks)[1])]
+        if not self.scratch.size:
+            self.write(",".join(["frame", "frame_time", *none[0], "format_version"]) + "\n")
         self.add_frames(
             [{"frame_time": time, **target, "format_version": TABLE_VERSION} for target in targets or none]
             for time, targets in _records(tracks)
@@ -120,7 +119,8 @@ def load_tracks(path: FilePath) -> Tracks:
 
 
 def _values(file: ArrayFile, *shape: int) -> dict[str, Tensor]:
-    return {key: _read(file, key, *shape, *[3] * (key == "position")) for key in TRACK_KEYS}
+    keys = [key for key in TRACK_KEYS if key != "position_covariance" or file.find(key)]
+    return {key: _read(file, key, *shape, *SHAPES[key]) for key in keys}
 
 
 def _read(file: ArrayFile, key: str, *shape: int) -> Tensor:
@@ -149,16 +149,23 @@ def _columns_of(numbers: Tensor, track: Tensor) -> Tensor:
     return order[torch.searchsorted(rising, numbers)]
 
 
-def _records(tracks: Tracks) -> Iterator[tuple[float, list[dict[str, Any]]]]:
-    """Each frame's time, and the `_COLUMNS` of its targets, with None for NaN."""
+def _table(tracks: Tracks) -> tuple[Tensor, dict[str, Tensor]]:
+    """The frame [row] of each target that exists, and a table's columns [row]."""
     frame, column, values = tracks.rows()
+    table = {"track": tracks.track[column], "transmitter": tracks.transmitter[column]}
+    for key in filter(values.__contains__, TRACK_KEYS):
+        table |= columns(key, values[key])
     exists = values["velocity"].isfinite()
-    labels = torch.stack([tracks.track, tracks.transmitter], 1)[column[exists]]
-    cells = torch.column_stack([values[key] for key in TRACK_KEYS])[exists]
+    return frame[exists], {name: x[exists] for name, x in table.items()}
+
+
+def _records(tracks: Tracks) -> Iterator[tuple[float, list[dict[str, Any]]]]:
+    """Each frame's time, and the columns of its targets, with None for NaN."""
+    frame, table = _table(tracks)
     targets = (
-        dict(zip(_COLUMNS, label + [x if math.isfinite(x) else None for x in row.tolist()], strict=True))
-        for label, row in zip(labels.tolist(), cells.numpy(force=True), strict=True)
+        {name: x.item() if math.isfinite(x) else None for name, x in zip(table, row, strict=True)}
+        for row in zip(*(x.numpy(force=True) for x in table.values()), strict=True)
     )
-    counts = frame[exists].bincount(minlength=len(tracks))
+    counts = frame.bincount(minlength=len(tracks))
     for time, count in zip(tracks.frame_times.tolist(), counts.tolist(), strict=True):
         yield time, list(islice(targets, count))

@@ -12,7 +12,7 @@ from unfolded_vb.io.containers.limits import frames_per_chunk
 from unfolded_vb.io.recordings.raw_file import RAW_TYPES
 from unfolded_vb.io.recordings.recording import Recording
 from unfolded_vb.io.recordings.samples import Samples
-from unfolded_vb.io.source import REMOVED_CFO, Batch, Decoded, Source
+from unfolded_vb.io.source import REMOVED_CFO, Batch, Decoded, Source, with_cfo
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.waveforms.baseband import DAMAGED, Baseband
 from unfolded_vb.waveforms.fourier import Windows
@@ -163,5 +163,12 @@ def _batch(recording: Recording, baseband: Baseband, run: list[Grid]) -> Batch:
     )
     facts = {key: np.array([grid.facts[key] for grid in run]) for key in first.facts}
     facts[REMOVED_CFO] = np.array([grid.windows.cfo * rate for grid in run])
+    if frames.known_timing_offset is not None:
+        raise InputError(
+            "known_timing_offset: expected none for bursts, since each one's FFT window is placed by its own "
+            "arrival. Cut the frames on the shared clock, and give them as a frame file"
+        )
+    if frames.known_cfo is not None:
+        frames.known_cfo = with_cfo(frames.known_cfo, -facts[REMOVED_CFO])
     position = min(int(baseband.recorded(run[-1].windows.starts[-1])), len(baseband.samples))
     return Batch(frames, position, facts, first.decode)

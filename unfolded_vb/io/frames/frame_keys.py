@@ -16,8 +16,8 @@ from unfolded_vb.io.frames.receiving_array import given_array
 from unfolded_vb.io.options import FRAME_KEYS, Options, replaced
 
 REQUIRED = ("subcarrier_spacing", "carrier_frequency")
-# Version 1 left these names free, so a file may use one for something else, such as its radio's make.
-SINCE_VERSION_2 = (
+# Earlier releases left these names free, so a file may use one for something else, such as its radio's make.
+LATER_KEYS = (
     "antenna_positions",
     "antenna_polarisation",
     "num_streams",
@@ -25,6 +25,9 @@ SINCE_VERSION_2 = (
     "prior_llr",
     "frame_times",
     "ue_velocity",
+    "bs_orientation",
+    "known_timing_offset",
+    "known_cfo",
 )
 
 
@@ -45,7 +48,7 @@ def find_keys(file: ArrayFile, options: Options, stack: ExitStack) -> tuple[dict
             arrays[key] = file.require(key, f"{meaning}, in the file or as --{key.replace('_', '-')}")
         elif any(f".{name}".endswith(f".{key}") for name in taken):
             continue
-        elif key in SINCE_VERSION_2 and (other := _something_else(key, file)):
+        elif key in LATER_KEYS and (other := _something_else(key, file)):
             doubts.append(f"{key} is ignored: it is {other}, so not the key of that name")
         elif (stored := file.find(key)) and (stored.size or key in ("pilots", "data_mask")):
             arrays[key] = stored  # MATLAB's [] stands for "not given"
@@ -85,7 +88,7 @@ def _something_else(key: str, file: ArrayFile) -> str | None:
     if variable.dtype.kind in "SUc":
         return "complex" if variable.dtype.kind == "c" else "text"
     fits = key != "num_streams" or variable.size == 1
-    if key in ("antenna_positions", "ue_velocity"):
+    if key in ("antenna_positions", "ue_velocity", "bs_orientation"):
         fits = 3 in variable.shape
     if key == "transmitter" and variable.size > 1 and not file.find("num_streams"):
         # Labels count from 0 or 1, unlike a position or a signal.

@@ -124,7 +124,9 @@ class FrameReader:
 
     def _salvaged(self) -> Iterator[tuple[int, Frames, dict[int, str]]]:
         """Each chunk after the number of its first frame, and the faults of its damaged frames by place."""
-        varying = [key for key, placed in self._placed.items() if "frame" in placed.axes]
+        varying = {key for key, placed in self._placed.items() if "frame" in placed.axes}
+        if "known_cfo" in self._placed and self.file.find(REMOVED_CFO):
+            varying.add("known_cfo")
         salvage, done = Salvage(self._frames, varying), 0
         with naming(self.file.path):
             for keys in self._keys(frames_per_chunk(self.shape, self.num_streams)):
@@ -165,8 +167,11 @@ class FrameReader:
         """The arguments of `Frames` for each chunk."""
         sources = {key: placed.chunks(size) for key, placed in self._placed.items()}
         own = self._own.chunks(size) if self._own else iter(())
-        for _ in range(0, len(self), size):
+        removed = self._removed_cfo() if "known_cfo" in sources else None
+        for first in range(0, len(self), size):
             keys = {key: self._ordered(key, next(source)) for key, source in sources.items()}
+            if removed is not None:  # the grid holds only the rest
+                keys["known_cfo"] = (keys["known_cfo"].T - removed[first : first + size]).T
             keys |= self._settings | self._array.keys
             yield from self._own.split(keys, next(own)) if self._own else [keys]
 

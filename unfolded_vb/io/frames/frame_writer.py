@@ -12,10 +12,10 @@ from torch import Tensor
 from unfolded_vb.io.containers.array_file import FORMAT_VERSION, ArrayWriter
 from unfolded_vb.io.frames.mixed_frames import Form, form_keys
 from unfolded_vb.io.scratch import Scratch, written
-from unfolded_vb.io.source import DAMAGED
-from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.io.source import DAMAGED, REMOVED_CFO, with_cfo
+from unfolded_vb.ofdm.frames import SITE_KEYS, Frames
 
-_PER_FRAME = ("y", "pilots", "data_mask", "prior_llr", "ue_position", "ue_velocity", "frame_times")
+_PER_FRAME = ("y", "pilots", "data_mask", "prior_llr", *SITE_KEYS, "frame_times")
 
 
 class FrameWriter(ArrayWriter):
@@ -39,8 +39,10 @@ class FrameWriter(ArrayWriter):
 
     def append(self, frames: Frames, others: Mapping[str, np.ndarray], damaged: Tensor | None = None) -> None:
         tensors = {key: x for key in _PER_FRAME if (x := getattr(frames, key)) is not None}
-        if frames.ue_position is not None:
-            tensors["bs_position"] = frames.bs_position
+        if frames.ue_position is None:
+            del tensors["bs_position"]
+        if frames.known_cfo is not None and REMOVED_CFO in others:  # a file states the whole CFO
+            tensors["known_cfo"] = with_cfo(frames.known_cfo, others[REMOVED_CFO])
         if not self._runs:
             self._first_form = _form_keys(frames)
             self._once = _said_once(frames, tensors) if self._alike else {}
@@ -81,7 +83,7 @@ def _said_once(frames: Frames, tensors: Mapping[str, Any]) -> dict[str, Any]:
     """The keys that need no frame axis. Those that go without saying are None."""
     keys = {
         key: tensors[key][0].numpy(force=True)
-        for key in ("data_mask", "bs_position")
+        for key in ("data_mask", "bs_position", "bs_orientation")
         if key in tensors and (tensors[key] == tensors[key][0]).all()
     }
     if frames.constellation is None:

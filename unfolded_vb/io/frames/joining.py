@@ -8,7 +8,7 @@ import torch
 
 from unfolded_vb.io.containers.limits import check_loadable
 from unfolded_vb.io.frames.frame_writer import array_keys
-from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.ofdm.frames import SITE_KEYS, Frames
 
 
 def first_frames(chunks: Iterable[Frames], most: int) -> Frames:
@@ -37,7 +37,7 @@ def first_frames(chunks: Iterable[Frames], most: int) -> Frames:
         keys["data_mask"] = torch.cat([x.data_mask[..., :symbols] for x in kept])
         custom = first.modulation == "custom"
         keys |= {"constellation": first.constellation.points} if custom else {"modulation": first.modulation}
-    for key in ("ue_position", "ue_velocity", "bs_position"):
+    for key in SITE_KEYS:
         if getattr(first, key) is not None:
             keys[key] = torch.cat([getattr(x, key) for x in kept])
     return Frames(

@@ -9,6 +9,7 @@ import numpy as np
 from unfolded_vb.errors import InputError
 from unfolded_vb.io.containers.stored import Stored
 from unfolded_vb.io.options import AXES
+from unfolded_vb.ofdm.frames import SITE_KEYS
 
 # The keys that may change from frame to frame, and their axes.
 PER_FRAME = {
@@ -19,6 +20,9 @@ PER_FRAME = {
     "ue_position": ("frame", "stream", "coordinate"),
     "ue_velocity": ("frame", "stream", "coordinate"),
     "bs_position": ("frame", "coordinate"),
+    "bs_orientation": ("frame", "coordinate"),
+    "known_timing_offset": ("frame", "stream"),
+    "known_cfo": ("frame", "stream"),
     "frame_times": ("frame",),
 }
 MAX_BITS = 12
@@ -126,7 +130,7 @@ def _placed(key: str, stored: Stored, order: tuple[str, ...], sizes: Mapping[str
     wanted = [axis for axis in PER_FRAME[key] if axis != "stream" or axis in sizes]
     orders = _orders(wanted, order)
     optional = [()] if key == "frame_times" else [("frame",), ()]
-    if "coordinate" in wanted:  # streams may come from one place
+    if key in SITE_KEYS:  # streams may come from one place, and share a clock
         optional = [("frame", "stream"), ("frame",), ("stream",), ()]
     for left_out, axes, bits in product(optional, orders, range(1, MAX_BITS + 1) if "bit" in wanted else [0]):
         names, lengths = tuple(axis for axis in axes if axis not in left_out), {**sizes, "bit": bits}

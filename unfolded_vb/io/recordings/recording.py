@@ -18,10 +18,10 @@ from unfolded_vb.io.recordings.formats import RECORDING_OPTIONS, SAMPLE_FORMATS,
 from unfolded_vb.io.recordings.samples import Samples, Usual
 from unfolded_vb.io.yaml_file import unquoted
 from unfolded_vb.ofdm.checks import CARRIER_RANGE, real_numbers
-from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.ofdm.frames import SITE_KEYS, Frames
 
 # What no recording tells. The other keys of a frame come from its waveform or its log.
-SITE_KEYS = (*ReceivingArray.KEYS, "ue_position", "ue_velocity", "bs_position")
+USER_KEYS = (*ReceivingArray.KEYS, *SITE_KEYS)
 SAMPLE_OPTIONS = ("format", "waveform", "sample_rate", "swap_iq", "num_channels")
 MAX_COUNT = 2**16
 
@@ -41,7 +41,7 @@ class Recording:
         self.doubts: list[str] = []
         self.files: list[Path] = []
         for key in options.values:
-            if key not in (*SITE_KEYS, "carrier_frequency", "calibration"):
+            if key not in (*USER_KEYS, "carrier_frequency", "calibration"):
                 raise InputError(f"{key}: expected only for a frame file. A recording's format tells it")
         self._site = {
             key: given_array(key, value, stack).read()
@@ -128,11 +128,11 @@ class Recording:
         self._site.setdefault("carrier_frequency", np.array(hertz))
 
     def frames(self, y: np.ndarray, pilots: Any = None, **keys: Any) -> Frames:
-        """`Frames(y, pilots, **keys)` with the user's array, positions and calibration.
+        """`Frames(y, pilots, **keys)` with the user's array, site, known offsets and calibration.
 
         `y` is [frame, subcarrier, symbol, antenna], with the antennas in the recording's order.
         """
-        site: dict[str, Any] = {key: value for key, value in self._site.items() if key in SITE_KEYS}
+        site: dict[str, Any] = {key: value for key, value in self._site.items() if key in USER_KEYS}
         array = ReceivingArray(site, y.shape[-1], self.options.vertical_first)
         frames = Frames(array.ordered(y), pilots, **keys | site | array.keys)
         if "calibration" not in self.options.values:

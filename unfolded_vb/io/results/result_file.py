@@ -30,6 +30,7 @@ _AXES = dict.fromkeys(PATH_KEYS, ("path",)) | {
     "symbols": ("subcarrier", "symbol"),
     "llr": ("subcarrier", "symbol", "bit"),
     "position": ("path", "coordinate"),
+    "position_covariance": ("path", "coordinate", "coordinate"),
     "symbol_timing_offset": ("symbol",),
     "symbol_phase": ("symbol",),
     "antenna_gain": ("antenna",),

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from itertools import starmap
+from itertools import combinations_with_replacement, starmap
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from unfolded_vb.io.containers.array_file import FORMAT_VERSION
 from unfolded_vb.io.containers.table_writers import CsvWriter, JsonWriter
@@ -29,6 +30,16 @@ class CsvResultWriter(CsvWriter):
 
     def append(self, reception: Reception, facts: Mapping[str, np.ndarray]) -> None:
         self.add_frames(starmap(_rows, _records(reception, facts)))
+
+
+def columns(key: str, value: Tensor) -> dict[str, Tensor]:
+    """A table's columns for a field: the coordinates of a position, or the upper half of its covariance."""
+    if key == "position":
+        return {f"{key}_{name}": value[..., i] for i, name in enumerate("xyz")}
+    if key == "position_covariance":
+        pairs = combinations_with_replacement(enumerate("xyz"), 2)
+        return {f"{key}_{row}{column}": value[..., i, j] for (i, row), (j, column) in pairs}
+    return {key: value}
 
 
 def _nested(shared: Record, streams: list[tuple[Record, list[Record]]]) -> Record:
@@ -60,10 +71,8 @@ def _records(
     for key, value in estimate.as_dict().items():
         if key == "gain":
             per_path |= {"gain_real": value.real, "gain_imag": value.imag}
-        elif key == "position":
-            per_path |= dict(zip(("position_x", "position_y", "position_z"), value.unbind(-1), strict=True))
         elif key in PATH_KEYS:
-            per_path[key] = value
+            per_path |= columns(key, value)
         elif key not in GRID_KEYS:
             (shared if streams and key in SHARED_KEYS else own)[key] = value
     for key, fact in facts.items():

@@ -1,0 +1,144 @@
+"""From fitted paths to the offsets, and to each path's angles, delay, Doppler shift and position."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_vb.ofdm.frames import Frames
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, Geometry
+from unfolded_vb.ofdm.manifold import Manifold
+from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.sensing.angles import Angles, angle_aliased, gain_at_origin
+from unfolded_vb.sensing.estimate import PATH_KEYS
+from unfolded_vb.sensing.localisation import in_plane, locate, position_covariance
+from unfolded_vb.sensing.motion import static_doppler
+from unfolded_vb.sensing.offsets import SIGNIFICANT, Split, nearest_aliases, static_cluster
+from unfolded_vb.sensing.paths import FittedPaths
+from unfolded_vb.sensing.timing import direct_path
+
+# Paths come from different bearings if their ω differs by this much: about 7° at half-wavelength spacing.
+BEARING = 0.4
+
+Table = dict[str, Tensor]
+
+
+def no_paths(frames: Frames) -> Table:
+    """The fields of `path_table` with an empty path axis."""
+    unknown = frames.bs_position.new_full((len(frames),), torch.nan)
+    none, no = unknown.new_zeros(len(frames), 0), unknown == 0
+    table = dict.fromkeys(PATH_KEYS, none) | {
+        "gain": none + 0j,
+        "moving": none.bool(),
+        "num_paths": no.long(),
+        "position": none.view(len(frames), 0, 3),
+        "position_covariance": none.view(len(frames), 0, 3, 3),
+    }
+    if frames.ue_position is None:
+        del table["position"], table["position_covariance"]
+    offsets = dict.fromkeys(("timing_offset", "timing_offset_std", "cfo", "cfo_std"), unknown)
+    return table | offsets | dict.fromkeys(("timing_doubtful", "cfo_doubtful", "angle_aliased"), no)
+
+
+def path_table(
+    frames: Frames, paths: FittedPaths, fitted_to: Tensor, geometry: Geometry | None = None
+) -> Table:
+    """The offsets and the per-path fields of an Estimate, in its order and padded with NaN."""
+    geometry = geometry or frames.geometry
+    array, per_second = geometry.manifold(paths.gain.device), geometry.phase_per_unit[DELAY]
+    shown = (paths.variance > 0).any(1)  # [frame, axis]
+    rows = fitted_to.any(2).any(0).nonzero()[:, 0]
+    resolution = 2 * math.pi / (int(rows[-1] - rows[0]) + 1 if len(rows) else 1)
+    paths = nearest_aliases(paths, frames, fitted_to, resolution)
+    is_direct, timing_doubtful = direct_path(frames, paths, array, resolution)
+    if frames.known_timing_offset is None:
+        timing = Split.about_mean(paths, DELAY, is_direct.double(), per_second)
+    else:
+        timing = Split.about_known(paths, DELAY, frames.known_timing_offset, per_second)
+    angles = Angles.of(paths, array, shown)
+    columns = {
+        "gain": gain_at_origin(paths, geometry, array),
+        **angles.columns(),
+        "delay": timing.relative,
+        "delay_std": timing.relative_std,
+    }
+    rank = torch.where(is_direct, torch.inf, torch.where(paths.active, abs2(paths.gain), -1.0))
+    frequency, motion, cfo_doubtful = _doppler(frames, paths, columns, is_direct, rank, array, resolution)
+    columns |= motion
+    if frames.ue_position is not None:
+        columns |= _positions(frames, paths, angles, timing, is_direct)
+
+    count = paths.active.sum(1)
+    order = rank.argsort(dim=1, descending=True, stable=True)[:, : max(int(count.max()), 1)]
+    listed = torch.arange(len(order), device=order.device)[:, None], order
+    table = {}
+    for key, x in columns.items():
+        active = paths.active.view(*paths.active.shape, *[1] * (x.ndim - 2))
+        table[key] = torch.where(active, x, False if key == "moving" else torch.nan)[listed]
+    return table | {
+        "num_paths": count,
+        "angle_aliased": angle_aliased(paths, geometry),
+        "timing_offset": timing.common,
+        "timing_offset_std": timing.common_std,
+        "cfo": frequency.common,
+        "cfo_std": frequency.common_std,
+        "timing_doubtful": timing_doubtful & shown[:, DELAY],
+        "cfo_doubtful": cfo_doubtful & shown[:, DOPPLER],
+    }
+
+
+def _doppler(
+    frames: Frames,
+    paths: FittedPaths,
+    columns: Table,
+    is_direct: Tensor,
+    rank: Tensor,
+    array: Manifold,
+    resolution: float,
+) -> tuple[Split, Table, Tensor]:
+    """The CFO, the columns on the paths' motion, and whether the CFO is doubtful."""
+    per_hertz = frames.geometry.phase_per_unit[DOPPLER]
+    static, doubt = torch.zeros_like(rank), torch.zeros_like(rank)
+    if frames.ue_velocity is not None:
+        shown = paths.variance[..., DOPPLER] > 0
+        static, doubt = (x * shown * paths.active for x in static_doppler(frames, columns, is_direct))
+    still = paths.less_doppler(static * per_hertz, doubt * per_hertz**2)
+    if frames.known_cfo is None:
+        bearing = (
+            BEARING * (1 if array.shape else float(array.per_cosine[0]) / math.pi) * bool(array.spread[0] > 0)
+        )
+        cluster, doubtful = static_cluster(still, rank.argmax(1), bearing, resolution)
+        frequency = Split.about_mean(still, DOPPLER, cluster, per_hertz)
+    else:
+        frequency = Split.about_known(still, DOPPLER, frames.known_cfo, per_hertz)
+        cluster, doubtful = frequency.weights, torch.zeros_like(is_direct[:, 0])
+    # A path that is most of the static reference cannot move against it: its distance tests only the others.
+    moving = (cluster <= 0.5) & (frequency.relative.abs() > SIGNIFICANT * frequency.relative_std)
+    doppler = frequency.relative + static
+    # A path's own static shift cancels in `doppler`, except for its part in the CFO.
+    std = (frequency.relative_std.square() - doubt * (1 - 2 * cluster)).clamp_min(0).sqrt()
+    velocity = doppler * frames.geometry.wavelength
+    return (
+        frequency,
+        {"doppler": doppler, "doppler_std": std, "velocity": velocity, "moving": moving},
+        doubtful,
+    )
+
+
+def _positions(frames: Frames, paths: FittedPaths, angles: Angles, timing: Split, is_direct: Tensor) -> Table:
+    """The direct path's is the transmitter's, which is taken to be exact."""
+    assert frames.ue_position is not None
+    site = frames.ue_position, frames.bs_position, frames.bs_orientation
+    azimuth, elevation = in_plane(*angles.values.unbind(-1))
+    position = locate(azimuth, elevation, timing.relative, *site)
+    with_steps = torch.einsum("blj,bjls->bls", timing.contrast, paths.covariance[:, :, DELAY, :, HORIZONTAL:])
+    cross = angles.chain @ with_steps[..., None] / frames.geometry.phase_per_unit[DELAY]
+    of_delay = torch.cat([cross.mT, timing.relative_std.square()[..., None, None]], -1)
+    covariance = torch.cat([torch.cat([angles.covariance, cross], -1), of_delay], -2)
+    values = torch.cat([angles.values, timing.relative[..., None]], -1)
+    return {
+        "position": torch.where(is_direct[..., None], frames.ue_position[:, None], position),
+        "position_covariance": position_covariance(values, covariance, *site).where(
+            ~is_direct[..., None, None], 0.0
+        ),
+    }
