@@ -1,4 +1,4 @@
-# Trains the shipped checkpoint "nr": the priors of jed-vb, on 5G NR slots in 3GPP channels. It needs Sionna.
+# Trains the shipped checkpoint "nr": the priors of jed-vb, on 5G NR slots in 3GPP channels.
 model:
   learn: [profiles, detector_damping]
   learning_rate: 0.05

@@ -169,8 +169,10 @@ def test_flags_override_the_mix_and_the_scenario_of_a_config(tmp_path, capsys):
     with pytest.raises(SystemExit, match="0"):
         train("-c", config, "--data.snr_db=7", "--data.scenario.num_symbols=3", "--print_config")
     families = FrameData(**yaml.safe_load(capsys.readouterr().out)["data"]).splits[0].sources
-    assert [(x.snr_db, x.scenarios[0].num_symbols) for x in families] == [((7, 7), 3)] * 2
-    assert (families[0].scenarios[0].num_moving, families[1].modulations) == (0, ("bpsk",))
+    assert [(x.snr_db, x.batch(1, 0, 0, 0, 0).frames.geometry.num_symbols) for x in families] == [
+        ((7, 7), 3)
+    ] * 2
+    assert (families[0].fixed["num_moving"], families[1].modulations) == (0, ("bpsk",))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface of Linux")

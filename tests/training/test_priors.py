@@ -167,8 +167,7 @@ def test_a_mix_takes_recordings_beside_simulations_and_draws_its_sizes(tmp_path)
 
 
 @pytest.mark.parametrize("model", ["TDL-A", "CDL-C"])
-def test_a_sionna_channel_has_its_delay_spread_and_keeps_the_scenarios_noise(model):
-    pytest.importorskip("sionna")
+def test_a_3gpp_channel_has_its_delay_spread_and_keeps_the_scenarios_noise(model):
     scenario = {"channel": model, "delay_spread": 1e-7, "num_subcarriers": 8, "subcarrier_spacing": 30e3}
     scenario |= {
         "num_symbols": 1,

@@ -20,7 +20,7 @@ common settings, as flags or as keys of the YAML (docs/training.md):
                                   --data.modulation and --data.num_paths
   --data.scenario.SETTING VALUE   any other setting of the simulation
   --data.scenario.channel [TDL-A,CDL-C]
-                                  take the channel from Sionna's models
+                                  take the channel from the models of TR 38.901
   --data.file FRAMES              train on your own frames, without truth
   --trainer.max_epochs N          or any other option of Lightning's Trainer
   --trainer.default_root_dir DIR  where the run is kept (default: runs/version_N)

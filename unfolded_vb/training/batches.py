@@ -1,8 +1,9 @@
 """Numbered batches, simulated or recorded. A batch depends on its seed, its split and its number alone."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise, product
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,15 @@ from unfolded_vb.errors import InputError
 from unfolded_vb.io.containers.limits import check_loadable
 from unfolded_vb.io.options import DATA_KEYS
 from unfolded_vb.io.yaml_file import check_filled
+from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.sensing.estimate import Estimate
 from unfolded_vb.simulation.scenario import Scenario
+from unfolded_vb.simulation.settings import typed
 from unfolded_vb.simulation.simulator import simulate
 from unfolded_vb.simulation.truth import Truth
 from unfolded_vb.training.fading import Fading
+from unfolded_vb.training.layouts import check_layout, on_layout
 from unfolded_vb.waveforms.opening import open_recording
 
 TRAIN, VALIDATION, TEST = range(3)
@@ -67,17 +71,21 @@ class Batch:
 class Family:
     """Scenarios of which each batch draws one, and its SNR, modulation and number of paths, uniformly."""
 
-    scenarios: tuple[Scenario, ...]
+    fixed: dict[str, Any]
+    choices: dict[str, list[Any]]
     snr_db: tuple[float, float]
     modulations: tuple[str, ...]
     num_paths: tuple[int, int]
     fading: Fading | None
+    layouts: tuple[str, ...]
+    relative_snr: bool
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Family":
         """From scenario settings, of which `snr_db` and `num_paths` are ranges and `modulation` is a list.
 
         `one_of` maps other settings to lists of their values. `channel` and `delay_spread` make a `Fading`.
+        `layout` lists those that replace the scenario's pilots. With `relative_snr`, see `needed_snr_db`.
         """
         fixed = dict(settings)
         snr_db, modulations, num_paths = (
@@ -93,26 +101,33 @@ class Family:
             raise InputError(f"one_of: expected settings with lists of values, got {choices!r}")
         if drawn := choices.keys() & {"snr_db", "modulation", "num_paths"}:
             raise InputError(f"one_of: {drawn.pop()} is drawn for each batch already; give it outside one_of")
-        lists = [_listed(dict(choices), key) for key in choices]
-        scenarios = [
-            Scenario.from_mapping(fixed | dict(zip(choices, x, strict=True))) for x in product(*lists)
-        ]
-        if fading is not None:
-            for scenario in scenarios:
-                fading.check(scenario)
+        layouts = tuple(_listed(fixed, "layout")) if "layout" in fixed else ()
+        relative_snr = typed("relative_snr", fixed.pop("relative_snr", False), bool)
+        lists = {key: _listed(dict(choices), key) for key in choices}
+        first = Scenario.from_mapping(fixed | {key: values[0] for key, values in lists.items()})
         family = cls(
-            tuple(scenarios),
-            _range("snr_db", [replace(scenarios[0], snr_db=x).snr_db for x in snr_db]),
-            tuple(replace(scenarios[0], modulation=x).modulation for x in modulations),
-            _range("num_paths", [replace(scenarios[0], num_paths=x).num_paths for x in num_paths]),
+            fixed,
+            lists,
+            _range("snr_db", [replace(first, snr_db=x).snr_db for x in snr_db]),
+            tuple(replace(first, modulation=x).modulation for x in modulations),
+            _range("num_paths", [replace(first, num_paths=x).num_paths for x in num_paths]),
             fading,
+            layouts,
+            relative_snr,
         )
+        # There may be very many combinations, so each value is checked once now, and each draw later.
+        for place in range(max(map(len, (family.modulations, *lists.values())))):
+            family._scenario([place] * len(lists), modulation=family.modulations[place % len(modulations)])
         if family.num_paths[0] < 1:
             raise InputError("num_paths: expected at least 1, since the losses are relative to the channel")
         return family
 
-    def batch(self, size: int, seed: int, split: int, number: int, turn: int) -> Batch:
-        """No frame is in two batches or in two splits."""
+    def batch(self, size: int, seed: int, split: int, number: int, turn: int, values: int = 0) -> Batch:
+        """No frame is in two batches or in two splits.
+
+        Args:
+            values: if given, large frames come fewer to a batch, so that their channels hold about so many.
+        """
         # A key of three numbers: no single seed, as `simulate` and `evaluate` take it, gives these frames.
         rng = np.random.default_rng(key := [seed, split, number])
         drawn: dict[str, Any] = {
@@ -120,8 +135,38 @@ class Family:
             "modulation": self.modulations[rng.integers(len(self.modulations))],
             "num_paths": int(rng.integers(*self.num_paths, endpoint=True)),
         }
-        scenario = replace(self.scenarios[rng.integers(len(self.scenarios))], **drawn)
-        return Batch(*(simulate if self.fading is None else self.fading.simulate)(scenario, size, key))
+        counts = [len(values) for values in self.choices.values()]
+        scenario = self._scenario(np.unravel_index(rng.integers(math.prod(counts)), counts), **drawn)
+        if self.relative_snr:
+            scenario = replace(scenario, snr_db=scenario.snr_db + needed_snr_db(scenario))
+        if values:
+            size = min(max(values // (scenario.pilot_mask.numel() * scenario.num_antennas), 1), size)
+        made = (simulate if self.fading is None else self.fading.simulate)(scenario, size, key)
+        if self.layouts:
+            made = on_layout(self.layouts[rng.integers(len(self.layouts))], scenario, *made, rng)
+        return Batch(*made)
+
+    def _scenario(self, places: Sequence[Any], **drawn: Any) -> Scenario:
+        """With the value at each of these `places` in the `choices`, checked."""
+        chosen = {
+            key: x[place % len(x)] for (key, x), place in zip(self.choices.items(), places, strict=True)
+        }
+        scenario = Scenario.from_mapping(self.fixed | chosen | drawn)
+        if self.fading is not None:
+            self.fading.check(scenario)
+        for name in self.layouts:
+            check_layout(name, scenario)
+        return scenario
+
+
+def needed_snr_db(scenario: Scenario) -> float:
+    """The SNR at which a zero-forcing receiver's capacity is about the bits of the largest modulation.
+
+    >>> round(needed_snr_db(Scenario(modulation="16qam", array_shape=(4, 1), num_streams=2)))
+    7
+    """
+    bits = max(Constellation.named(name).bits_per_symbol for name in scenario.modulations)
+    return 10 * math.log10((2**bits - 1) / max(scenario.num_antennas - len(scenario.transmitters) + 1, 1))
 
 
 @dataclass(frozen=True)
@@ -157,7 +202,7 @@ class Recorded:
     def batches_per_pass(self, size: int, split: int) -> int:
         return sum(-(-len(run) // size) for run in self.splits[split])
 
-    def batch(self, size: int, seed: int, split: int, number: int, turn: int) -> Batch:
+    def batch(self, size: int, seed: int, split: int, number: int, turn: int, values: int = 0) -> Batch:
         passes, place = divmod(turn, self.batches_per_pass(size, split))
         rng = np.random.default_rng([seed, passes])
         orders = [(run, torch.from_numpy(rng.permutation(len(run)))) for run in self.splits[split]]
@@ -174,10 +219,13 @@ class Mix(Dataset[Batch]):
     batch_size: int
     seed: int
     split: int
+    batch_values: int = 0
 
     def __getitem__(self, number: int) -> Batch:
         turn, place = divmod(number, len(self.sources))
-        return self.sources[place].batch(self.batch_size, self.seed, self.split, number, turn)
+        return self.sources[place].batch(
+            self.batch_size, self.seed, self.split, number, turn, self.batch_values
+        )
 
 
 def _listed(settings: dict[str, Any], key: str) -> list[Any]:

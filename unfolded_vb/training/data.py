@@ -20,7 +20,8 @@ class FrameData(LightningDataModule):
         num_paths: One count, or the range from which each batch draws its own.
         scenario: Any other settings of `Scenario`, such as `array_shape`. `one_of` maps settings to
             lists from which each batch draws. `channel`, such as [TDL-A, CDL-C], takes the channel from
-            Sionna, with the range `delay_spread`.
+            TR 38.901, with the range `delay_spread`. `layout`, of nr, nr-hopping, wifi and scattered,
+            replaces the pilots. With `relative_snr`, the SNR counts from what the modulation needs.
         mix: Sets of changes to the settings above, or a `file` with its `file_options`. They take turns.
         file: A frame file or a recording to train on without truth, in place of the simulation.
         file_options: The options of `open_recording` that this file needs.
@@ -29,6 +30,8 @@ class FrameData(LightningDataModule):
         held_out_batches: Simulated batches for validation, and as many for the test, on each rank.
         workers: Processes that prepare batches, on each rank. The batches do not depend on it.
         seed: Names the sequence of batches.
+        batch_values: Large simulated frames come fewer to a batch, so that their channels hold about this
+            many values. 0 sets no limit.
     """
 
     def __init__(
@@ -45,6 +48,7 @@ class FrameData(LightningDataModule):
         held_out_batches: int = 12,
         workers: int = 0,
         seed: int = 0,
+        batch_values: int = 0,
     ) -> None:
         super().__init__()
         counts = {
@@ -52,7 +56,7 @@ class FrameData(LightningDataModule):
             "train_batches": train_batches,
             "held_out_batches": held_out_batches,
         }
-        for key, value in (counts | {"workers": workers, "seed": seed}).items():
+        for key, value in (counts | {"workers": workers, "seed": seed, "batch_values": batch_values}).items():
             if value < (least := int(key in counts)):
                 raise InputError(f"{key}: expected a whole number from {least} up, got {value}")
         self.workers = workers
@@ -66,7 +70,9 @@ class FrameData(LightningDataModule):
         else:
             common = {"snr_db": snr_db, "modulation": modulation, "num_paths": num_paths} | (scenario or {})
             sources = [_source(common, changes) for changes in mix or [{}]]
-        self.splits = [Mix(sources, batch_size, seed, split) for split in (TRAIN, VALIDATION, TEST)]
+        self.splits = [
+            Mix(sources, batch_size, seed, split, batch_values) for split in (TRAIN, VALIDATION, TEST)
+        ]
 
     def train_dataloader(self) -> DataLoader[Batch]:
         return self._loader(TRAIN)

@@ -119,6 +119,8 @@ class UnfoldedNetwork(LightningModule):
             )
         if not any(parameter.requires_grad for parameter in self.receiver.parameters()):
             raise InputError("learn: expected at least one name, or a receiver with parameters of its own")
+        # Without paths the layers are scored as they run, and their loss trains the priors too.
+        self.as_a_whole = self.in_layers and not self.receiver.max_paths
         self._untrained, self._start = copy.deepcopy(self.receiver.state_dict()), None
         if start_from is not None:
             self._start_from(start_from, options)
@@ -129,8 +131,7 @@ class UnfoldedNetwork(LightningModule):
     def scores(self, batch: Batch, receiver: Receiver | None = None) -> dict[str, Tensor]:
         """The `loss` and its terms [frame], as means over the streams. Only what is learnt is scored."""
         receiver = receiver or self.receiver
-        # Without paths the layers are scored as they run, and their loss trains the priors too.
-        if self.in_layers and not receiver.max_paths:
+        if self.as_a_whole:
             return self._part_scores(batch, receiver, set())
         streams = [self._part_scores(alone, receiver, self.learnt) for alone in batch.streams(receiver)]
         scores = {name: torch.stack([own[name] for own in streams]).mean(0) for name in streams[0]}
@@ -175,8 +176,8 @@ class UnfoldedNetwork(LightningModule):
         for q in states if self.layer_decay else states[-1:]:
             terms = self._terms(q, obs, truth, frames)
             total, count = self.layer_decay * total + self._weighted(terms), self.layer_decay * count + 1
-        if truth is not None and obs.num_streams == 1:
-            terms["ser"] = losses.symbol_error_rate(q, obs, truth.stream(0), frames.stream(0))
+        if truth is not None and receiver.max_paths:
+            terms["ser"] = losses.symbol_error_rate(q, obs, truth, frames)
         if truth is not None and self.loss_weights["variance_misfit"]:
             terms["variance_excess_db"] = losses.variance_excess_db(q, obs, truth)
         return q, {"loss": total / count, **terms}
@@ -196,7 +197,8 @@ class UnfoldedNetwork(LightningModule):
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         scores = self.scores(batch)
         self._compare("test", scores, self.scores(batch, self._twin()))
-        if batch.truth is not None and (batch.frames.num_streams or self.learnt & set(LearntPriors.NAMES)):
+        in_parts = batch.frames.num_streams or self.learnt & set(LearntPriors.NAMES)
+        if batch.truth is not None and in_parts and not self.as_a_whole:
             # The loss then scores parts of the receiver, so the test also runs the whole of it.
             self._compare(
                 "test",
