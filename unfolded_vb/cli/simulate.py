@@ -18,6 +18,18 @@ if TYPE_CHECKING:
     from unfolded_vb.simulation.scenario import Scenario
     from unfolded_vb.simulation.truth import Truth
 
+# Flags that are scenario settings of the same name, with the value that each takes. A switch takes none.
+STUDY_FLAGS = {
+    "monostatic": ("", "a radar: the transmitter is at the array, and both offsets are known to be 0"),
+    "synchronised": ("", "the frames state their timing offset and CFO"),
+    "bs_orientation": ("Z,Y,X", "the array's turn in radians, as in TR 38.901"),
+    "clutter_points": ("N", "static scatterers that together are as strong as the direct path"),
+    "range_migration": ("", "delays and angles follow the motion within a frame"),
+    "target_acceleration": ("LOW,HIGH", "in m/s², along each target's course; one value fixes it"),
+    "near_field": ("", "wavefronts are spheres about the last bounce"),
+    "target_distance": ("LOW,HIGH", "of the scatterers from the array, in m; one value fixes it"),
+}
+
 
 def run(argv: list[str]) -> None:
     arguments = _parser().parse_args(argv)
@@ -75,6 +87,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--config", metavar="YAML", help="scenario settings (docs/command-line.md); the flags override them")
     add("--quiet", action="store_true", help="print nothing but errors")
+    add = parser.add_argument_group("sensing studies (docs/radar.md)").add_argument
+    for key, (metavar, meaning) in STUDY_FLAGS.items():
+        form: dict[str, Any] = {"metavar": metavar, "type": _numbers} if metavar else {"action": "store_true"}
+        add(f"--{key.replace('_', '-')}", default=None, help=meaning, **form)
     add = parser.add_argument_group("a recording in place of frames (docs/recordings.md)").add_argument
     add("--waveform", metavar="YAML", help="your own OFDM; --out is then .sigmf-meta, .cf32 or .ci16")
     add("--transmit", action="store_true", help="write the samples as they are sent, for a radio to play")
@@ -82,8 +98,16 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _numbers(text: str) -> str | list[str]:
+    """One or several, which the scenario converts and checks."""
+    words = text.strip("[]() ").split(",")
+    return words if len(words) > 1 else words[0]
+
+
 def _scenario(arguments: argparse.Namespace, make: Callable[[dict[str, Any]], "Scenario"]) -> "Scenario":
-    flags = {key: getattr(arguments, key) for key in ("modulation", "num_streams", "frame_interval")}
+    flags = {
+        key: getattr(arguments, key) for key in ("modulation", "num_streams", "frame_interval", *STUDY_FLAGS)
+    }
     flags = {key: value for key, value in (flags | {"snr_db": arguments.snr}).items() if value is not None}
     for pair in arguments.set:
         name, _, value = pair.partition("=")

@@ -13,6 +13,15 @@ def array_phase(geometry: Geometry, azimuth: Tensor, elevation: Tensor) -> Tenso
     return 2 * torch.pi / geometry.wavelength * direction(azimuth, elevation) @ geometry.positions().T
 
 
+def spherical_wave(
+    geometry: Geometry, azimuth: Tensor, elevation: Tensor, distance: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The amplitude and phase [ray, antenna] of waves from points, against those at the array's origin."""
+    source = distance[:, None] * direction(azimuth, elevation)
+    way = (source[:, None] - geometry.positions()).norm(dim=2)
+    return distance[:, None] / way, 2 * torch.pi / geometry.wavelength * (distance[:, None] - way)
+
+
 def baseband(geometry: Geometry) -> Tensor:
     """[subcarrier], in Hz from the carrier."""
     count = geometry.num_subcarriers

@@ -96,6 +96,19 @@ class Scenario:
     target_birth: Range = (0.0, 0.0)
     target_lifetime: Range | None = None  # for ever
 
+    monostatic: bool = False  # the transmitter is at the array: no direct path, and known offsets of 0
+    synchronised: bool = False  # the frames state their timing offset and CFO
+    bs_orientation: Vector | None = None  # angles are drawn in the array's own axes
+    min_doppler: float = 0.0  # of the moving scatterers, either sign
+    clutter_points: int = 0  # static scatterers that the channel holds and the truth does not list ...
+    clutter_db: float = 0.0  # ... all together, against the direct path
+    clutter_delay: Range | None = None  # their excess delay; by default they lie where the scatterers may
+    target_distance: Range | None = None  # of scatterers from the array, in place of `excess_delay`
+    near_field: bool = False  # wavefronts are spheres about the last bounce
+    # With either of these two, each symbol sees the scene as it has moved on by then.
+    range_migration: bool = False
+    target_acceleration: Range | None = None  # m/s², along each target's first course
+
     def __post_init__(self) -> None:
         if isinstance(self.modulation, list | tuple):
             object.__setattr__(self, "modulation", ",".join(map(str, self.modulation)))
@@ -121,6 +134,14 @@ class Scenario:
                 "max_azimuth: expected radians up to π/2, or up to π with antenna_positions, "
                 f"got {self.max_azimuth}"
             )
+        if self.min_doppler > self.max_doppler:
+            raise InputError(
+                f"min_doppler: expected at most max_doppler, {self.max_doppler:g}, got {self.min_doppler:g}"
+            )
+        if self.monostatic and self.ue_speed:
+            raise InputError(
+                "ue_speed: expected 0 for a monostatic radar, since the simulated array stands still"
+            )
         streams = len(self.transmitters)
         if len(names) not in (1, streams):
             raise InputError(f"modulation: expected one name, or one for each of {streams} streams")
@@ -145,6 +166,19 @@ class Scenario:
                 expected = get_close_matches(str(name), names) or names
                 raise InputError(f"{name}: not a scenario setting; expected one of {', '.join(expected)}")
         return cls(**settings)
+
+    @property
+    def has_direct_path(self) -> bool:
+        return self.direct_path and not self.monostatic
+
+    @property
+    def moves_within_frames(self) -> bool:
+        return self.range_migration or self.target_acceleration is not None
+
+    @property
+    def orientation(self) -> Tensor | None:
+        """`bs_orientation` [3]."""
+        return None if self.bs_orientation is None else torch.tensor(self.bs_orientation, dtype=torch.float64)
 
     @property
     def num_antennas(self) -> int:

@@ -7,6 +7,7 @@ from typing import Any, get_args, get_origin
 import numpy as np
 
 from unfolded_vb.errors import InputError
+from unfolded_vb.ofdm.frame_checks import LIMITS
 
 Range = tuple[float, float]
 Vector = tuple[float, float, float]
@@ -24,6 +25,9 @@ _SIGNED = (
     "antenna_polarisation",
     "turn_rate",
     "target_birth",
+    "bs_orientation",
+    "clutter_db",
+    "target_acceleration",
 )
 _POSITIVE = (
     "num_subcarriers",
@@ -34,6 +38,8 @@ _POSITIVE = (
     "rays_per_path",
     "ue_distance",
     "cdm_size",
+    "clutter_delay",
+    "target_distance",
 )
 _RANGES = (
     "filter_cycles",
@@ -44,6 +50,9 @@ _RANGES = (
     "target_speed",
     "target_birth",
     "target_lifetime",
+    "clutter_delay",
+    "target_distance",
+    "target_acceleration",
 )
 
 
@@ -61,6 +70,8 @@ def check_range(name: str, value: Any) -> None:
         raise InputError(f"{name}: expected [low, high], got {list(value)}")
     if name == "max_elevation" and value > math.pi / 2:
         raise InputError(f"{name}: expected radians up to π/2, got {value}")
+    if name == "bs_orientation" and max(map(abs, value)) > LIMITS[name][0]:
+        raise InputError(f"{name}: expected radians up to 2π either way, got {list(value)}")
 
 
 def typed(name: str, value: Any, kind: Any) -> Any:

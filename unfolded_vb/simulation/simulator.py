@@ -10,13 +10,13 @@ from torch import Tensor
 from unfolded_vb.errors import InputError
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames, pi_2_turn
-from unfolded_vb.ofdm.geometry import Geometry
+from unfolded_vb.ofdm.geometry import SPEED_OF_LIGHT, Geometry
 from unfolded_vb.ofdm.modulations import PI_2_BPSK
 from unfolded_vb.ofdm.tensors import pad_to, phasor, times
-from unfolded_vb.simulation.channel import array_phase, ray_channel
+from unfolded_vb.simulation.channel import array_phase, baseband, ray_channel, spherical_wave
 from unfolded_vb.simulation.disturbances import clipped, interference, noise_amplitudes
 from unfolded_vb.simulation.impairments import symbol_offsets, through_time_domain
-from unfolded_vb.simulation.motion import moved, with_new_offsets
+from unfolded_vb.simulation.motion import Motion, with_new_offsets
 from unfolded_vb.simulation.radio import radio_responses
 from unfolded_vb.simulation.scenario import Scenario
 from unfolded_vb.simulation.scene import Scene
@@ -57,6 +57,7 @@ def simulate(
         scenario = replace(scenario, radio_seed=int(np.random.SeedSequence(key).generate_state(1)[0]))
     parts = [_frame(scenario, geometry, key, number, dtype) for number in numbers]
     batch = {name: torch.stack([part.pop(name) for part in parts]) for name in list(parts[0])}
+    stated = ("timing_offset", "cfo") if scenario.synchronised or scenario.monostatic else ()
     received = Frames(
         batch.pop("y"),
         batch["symbols"] * scenario.pilot_mask,
@@ -69,7 +70,9 @@ def simulate(
         frame_times=[number * interval for number in numbers] if interval else None,
         num_streams=scenario.num_streams,
         transmitter=scenario.transmitter,
-        **({} if scenario.unknown_array else scenario.array_keys),
+        bs_orientation=scenario.bs_orientation,
+        **{f"known_{name}": batch[name].clone() for name in stated}
+        | ({} if scenario.unknown_array else scenario.array_keys),
     )
     return received, Truth(**batch)
 
@@ -86,10 +89,16 @@ def _frame(
     for transmitter, response in enumerate(radio_responses(scenario, radio_rng)):
         own = [i for i, label in enumerate(scenario.transmitters) if label == transmitter]
         scene = Scene.draw(scenario, scene_rng)
-        if scenario.frame_interval or scenario.ue_speed:
-            scene = moved(scene, scenario, number * (scenario.frame_interval or 0), scene_rng)
-            scene = with_new_offsets(scene, scenario, own_rng)
-        layers = list(_links(scenario, geometry, scene, len(own), scene_rng, dtype))
+        later: list[Scene] = []
+        if scenario.frame_interval or scenario.ue_speed or scenario.moves_within_frames:
+            motion, time = (
+                Motion.draw(scene, scenario, geometry, scene_rng),
+                number * (scenario.frame_interval or 0),
+            )
+            scene = with_new_offsets(motion.at(time), scenario, own_rng)
+            if scenario.moves_within_frames:
+                later = [motion.at(time + start) for start in geometry.symbol_times]
+        layers = list(_links(scenario, geometry, scene, later, len(own), scene_rng, dtype))
         if scenario.timing_jitter or scenario.random_phase:
             response = times(symbol_offsets(scenario, own_rng)[..., None], response)
         for i, link in zip(own, layers, strict=True):
@@ -142,30 +151,74 @@ def _links(
     scenario: Scenario,
     geometry: Geometry,
     scene: Scene,
+    later: list[Scene],
     layers: int,
     rng: np.random.Generator,
     dtype: torch.dtype,
 ) -> Iterator[dict[str, Tensor]]:
-    """The channel and the paths of each of a transmitter's layers."""
+    """The channel and the paths of each of a transmitter's layers. See `_channel` for `later`."""
     group = geometry.manifold().group
     groups = int(group.max()) + 1
-    path, share, (delay, doppler, azimuth, elevation) = scene.rays(scenario, rng)
-    phase = array_phase(geometry, azimuth, elevation)
-    present = scene.gain != 0
+    path, share, rays = scene.rays(scenario, rng)
+    count = len(scene.gain) - scene.num_clutter
+    present = scene.gain[:count] != 0
     values = {key: value for key in SCENE_KEYS if (value := getattr(scene, key)) is not None}
     shared = {key: torch.as_tensor(value, dtype=torch.float64) for key, value in values.items()}
     paths = {key: getattr(scene, key) for key in PATH_KEYS} | {
         "velocity": scene.doppler * geometry.wavelength
     }
+    if scenario.near_field:
+        paths["distance"] = scene.distance
     for gains in scene.own_gains(layers * groups, rng).split(groups, 1):
         at_antennas = gains[:, group]
-        rays = at_antennas[path] * share[:, None]
-        channel = ray_channel(geometry, rays, delay, doppler, phase, scenario.beam_squint, dtype)
+        channel = _channel(
+            scenario, geometry, scene, later, path, at_antennas[path] * share[:, None], rays, dtype
+        )
         if scenario.unknown_array:
             gains = at_antennas * phasor(array_phase(geometry, scene.azimuth, scene.elevation))
         paths |= {"gain": gains[:, 0]} | ({"group_gain": gains} if gains.shape[1] > 1 else {})
         listed = {
-            key: pad_to(x[present], len(x), False if key == "moving" else torch.nan, 0)
+            key: pad_to(x[:count][present], count, False if key == "moving" else torch.nan, 0)
             for key, x in paths.items()
         }
         yield shared | listed | {"channel": channel, "num_paths": present.sum()}
+
+
+def _channel(
+    scenario: Scenario,
+    geometry: Geometry,
+    scene: Scene,
+    later: list[Scene],
+    path: Tensor,
+    gain: Tensor,
+    rays: Tensor,
+    dtype: torch.dtype,
+) -> Tensor:
+    """Of the `Scene.rays`, whose `gain` is [ray, antenna].
+
+    `later` is the scene at each symbol, or empty if it stands still but for the Doppler shifts. A path's
+    growing length then gives it both its delay and its phase.
+    """
+
+    def heard(grid: Geometry, now: Scene, gain: Tensor, rays: Tensor) -> Tensor:
+        delay, doppler, azimuth, elevation = rays
+        if scenario.near_field:
+            amplitude, phase = spherical_wave(grid, azimuth, elevation, now.distance[path])
+            gain = gain * amplitude
+        else:
+            phase = array_phase(grid, azimuth, elevation)
+        return ray_channel(grid, gain, delay, doppler, phase, scenario.beam_squint, dtype)
+
+    if not later:
+        return heard(geometry, scene, gain, rays)
+    lowest, symbols = geometry.carrier_frequency + baseband(geometry)[0], []
+    for time, now in zip(geometry.symbol_times, later, strict=True):
+        longer = (now.length - scene.length) / SPEED_OF_LIGHT
+        change = torch.stack(
+            [longer, -scene.doppler, now.azimuth - scene.azimuth, now.elevation - scene.elevation]
+        )
+        turn = phasor(-2 * torch.pi * lowest * longer)[path, None]
+        symbols.append(
+            heard(replace(geometry, symbol_times=(time,)), now, gain * turn, rays + change[:, path])
+        )
+    return torch.cat(symbols, 1)

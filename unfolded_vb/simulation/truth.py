@@ -32,6 +32,7 @@ class Truth(Batched):
     # [frame, stream?, path, group]: the gain at each antenna group of `Geometry.manifold`, where there are
     # several. It takes the place of `gain` in the channel's formula, with the frames' `Geometry.positions`.
     group_gain: Tensor | None = None
+    distance: Tensor | None = None  # from the array's origin to the last bounce; only with curved wavefronts
 
     def __len__(self) -> int:
         return self.channel.shape[0]

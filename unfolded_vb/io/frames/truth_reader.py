@@ -19,7 +19,7 @@ from unfolded_vb.simulation.truth import Truth
 
 PREFIX = "true_"
 # These follow from the others or are seldom needed, so a file from another simulator may leave them out.
-DERIVED = ("bits", "num_paths", "velocity", "moving", "position", "group_gain")
+DERIVED = ("bits", "num_paths", "velocity", "moving", "position", "group_gain", "distance")
 
 _GRID = ("subcarrier", "symbol")
 _AXES: dict[str, tuple[str, ...]] = {
@@ -29,6 +29,7 @@ _AXES: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("noise_variance", "timing_offset", "cfo", "num_paths"), ()),
     **dict.fromkeys(("gain", "azimuth", "elevation", "delay", "doppler", "velocity", "moving"), ("path",)),
     "position": ("path", "coordinate"),
+    "distance": ("path",),
     "group_gain": ("path", "group"),
 }
 _TYPES = {"bits": torch.bool, "moving": torch.bool, "num_paths": torch.int64}
