@@ -19,6 +19,7 @@ from benchmarks.accuracy import Z95
 from benchmarks.radio import CASES as RADIOS
 from benchmarks.tables import header, row
 from unfolded_vb import Receiver, Scenario, Tracker, Tracks, Truth, gospa, simulate, track
+from unfolded_vb.sensing.localisation import RADIUS_95
 
 SEQUENCE, FRAMES, SCORED = Scenario(snr_db=0, frame_interval=2e-3), 32, slice(16, None)
 CASES = {
@@ -32,6 +33,7 @@ CASES = {
     "frames 200 ms apart": {"frame_interval": 0.2, "target_speed": (1, 3), "turn_rate": 0.5},
 }
 KEYS = ("velocity", "delay", "azimuth", "elevation")
+HELD = (*KEYS, "position")
 CUTOFF = 1.0  # m
 
 
@@ -51,6 +53,9 @@ def errors(tracks: Tracks, truth: Truth) -> dict[str, Tensor]:
     true, found = (frame[late], path[late]), (frame[late], match[frame, path][late])
     values = {key: getattr(tracks, key)[found] - getattr(truth, key)[true] for key in (*KEYS, "position")}
     held = {f"{key}_held": values[key].abs() < Z95 * getattr(tracks, f"{key}_std")[found] for key in KEYS}
+    assert tracks.position_covariance is not None
+    scaled = torch.linalg.solve(tracks.position_covariance[found], values["position"])
+    held["position_held"] = (values["position"] * scaled).sum(1) < RADIUS_95**2
     return (
         values
         | held
@@ -76,7 +81,7 @@ def accuracy(names: list[str], seeds: range, **options: Any) -> None:
         "velocity, m/s",
         "position, cm",
         "GOSPA, cm",
-        "held: " + ", ".join(KEYS),
+        "held: " + ", ".join(HELD),
     )
     for name, settings in CASES.items():
         if not names or any(part in name for part in names):
@@ -87,7 +92,7 @@ def accuracy(names: list[str], seeds: range, **options: Any) -> None:
                 f"{x['velocity'].square().mean().sqrt():.2g}",
                 f"{100 * x['position'].square().sum(1).mean().sqrt():.1f}",
                 f"{100 * x['gospa'].mean():.1f}",
-                ", ".join(f"{x[f'{key}_held'].double().mean():.0%}" for key in KEYS),
+                ", ".join(f"{x[f'{key}_held'].double().mean():.0%}" for key in HELD),
             )
 
 

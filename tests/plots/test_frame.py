@@ -42,6 +42,19 @@ def test_equalised_data_lies_at_the_sent_symbols_and_scatterers_at_their_places(
     np.testing.assert_allclose(np.transpose(scatterers.get_data_3d()), truth.position[0, 1:], atol=1)
 
 
+def test_a_radars_scene_shows_every_echo_with_the_outline_of_its_region():
+    frames, truth = uvb.simulate(
+        replace(SCENARIO, pilot_spacing=1, monostatic=True, bs_orientation=(np.pi, 0, 0))
+    )
+    estimate, lines = uvb.Receiver()(frames), panels(frames)["Scene"].lines
+    drawn = {line.get_label(): np.transpose(line.get_data_3d()) for line in lines}
+    np.testing.assert_allclose(drawn["scatterers"], truth.position[0], atol=0.3)
+    assert drawn["broadside"][1, 0] < 0
+    level = (drawn["95% regions"] - estimate.position[0, 0].numpy())[:, :2]
+    precision = np.linalg.inv(estimate.position_covariance[0, 0, :2, :2].numpy())
+    np.testing.assert_allclose(((level @ precision) * level).sum(1), 7.815, rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("changes", "titles"),
     [

@@ -42,6 +42,13 @@ def test_a_radar_without_its_offsets_is_told_their_names(given):
     assert "known_timing_offset and known_cfo" in warning
 
 
+def test_a_radar_of_one_tone_has_velocities_and_no_positions():
+    y, closing = heard(ROAD[:1], DRIVING[:1], snr=40)
+    estimate = Receiver()(frames_of(y[:, :1], **RADAR))
+    assert estimate.position.isnan().all()
+    assert abs(float(estimate.velocity) - closing[0]) < 0.5
+
+
 def test_each_stream_counts_from_its_own_offsets():
     offsets, places = np.array([(0, 0), (-4e-8, 2.3e4)]), np.array([STATION, (10, -30, 2)])
     pilots = np.broadcast_to((np.arange(64) // 2 % 2 == [[0], [1]])[..., None], (2, 64, 8))

@@ -26,6 +26,7 @@ def run(argv: list[str]) -> None:
     from unfolded_vb.io.containers.array_file import ARRAY_SUFFIXES, naming
     from unfolded_vb.io.frames.joining import first_frames
     from unfolded_vb.io.results.calibration_file import save_calibration
+    from unfolded_vb.sensing.site import is_monostatic
     from unfolded_vb.waveforms.opening import open_source
 
     check_suffix(arguments.out, ARRAY_SUFFIXES)
@@ -53,7 +54,8 @@ def run(argv: list[str]) -> None:
             else counted(len(frames), "frame")
         )
         print(f"Wrote {arguments.out} from {used}; give it to infer as --calibration")
-    directed = frames.ue_position is not None or (arguments.azimuth, arguments.elevation) != (None, None)
+    placed = frames.ue_position is not None and not is_monostatic(frames).any()
+    directed = placed or (arguments.azimuth, arguments.elevation) != (None, None)
     if not directed and frames.geometry.num_antennas > 1:
         warn(
             "no direction is given, so a phase slope over the array stays in the angles: slightly if the "

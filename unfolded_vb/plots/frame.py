@@ -151,7 +151,8 @@ def _broadside(axes: Any, frame: Frames, length: float) -> None:
     """The way that a flat array faces."""
     if (array := frame.geometry.manifold()).flat:
         ahead = to_global(array.basis[None, 2:], frame.bs_orientation)[0, 0]
-        axes.quiver(*frame.bs_position[0], *(length * ahead), color=BLUE, linewidth=1)
+        ends = frame.bs_position[0, :, None] + ahead.outer(ahead.new_tensor([0, length]))
+        axes.plot(*ends, color=BLUE, linewidth=1.5, label="broadside")
 
 
 def _regions(axes: Any, frame: Frames, estimate: Estimate, scattered: Tensor) -> None:

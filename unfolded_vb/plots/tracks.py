@@ -136,13 +136,18 @@ def _trajectories(
             _regions(axes, target, _style(number)["color"])
             text = f"{number}: z = {way[-1, 2]:.1f} m"
             axes.annotate(text, tuple(way[-1, :2]), (6, 4), textcoords="offset points", fontsize=8)
-    for name, marker in (("array", "s"), ("transmitter", "^")):
+    for name, marker, shift in (
+        ("array", "s", 4),
+        ("transmitter", "^", -10),
+    ):  # a radar has both in one place
         if name in paths:
             axes.plot(*paths[name][:, :2].T, ".", color="0.35", markersize=2)
             axes.plot(*paths[name][-1, :2], marker, color="0.35")
-            axes.annotate(name, tuple(paths[name][-1, :2]), (6, 4), textcoords="offset points", fontsize=8)
+            axes.annotate(
+                name, tuple(paths[name][-1, :2]), (6, shift), textcoords="offset points", fontsize=8
+            )
     axes.set(
-        title="Trajectories from above, with 95% regions; a dot marks the end", xlabel="x (m)", ylabel="y (m)"
+        title="Trajectories from above, with 95% regions\nA dot marks the end", xlabel="x (m)", ylabel="y (m)"
     )
     axes.margins(0.15)
     axes.set_aspect("equal", "datalim")

@@ -47,7 +47,8 @@ def direct_path(
     # A path from the transmitter is the direct one even if the known offset is a little off. A radar has no
     # such test, and a target may well be that near.
     margin = doubt.where(monostatic[:, None], doubt.clamp_min(resolution / 4))
-    candidates = paths.active & (lead.abs() <= margin) & (aimed | (angles == 0)[:, None])
+    timed = paths.active & (paths.variance[..., DELAY] > 0)  # one subcarrier shows no delay
+    candidates = timed & (lead.abs() <= margin) & (aimed | (angles == 0)[:, None])
     is_direct = candidates & (power == (power * candidates).amax(1, keepdim=True))
     found = is_direct.any(1)
     too_early = (lead > doubt.clamp_min(resolution / 4)) & (power >= STRONG * power.amax(1, keepdim=True))
