@@ -16,7 +16,7 @@ from unfolded_vb.errors import InputError
 from unfolded_vb.inference.factors.subcarrier_gain import filter_priors
 from unfolded_vb.inference.model.profile import Family, Regression
 from unfolded_vb.inference.receiver import Receiver
-from unfolded_vb.inference.search.radio import GHOST_SHARE
+from unfolded_vb.inference.search.rule import FAINT_GHOST
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import HORIZONTAL
 from unfolded_vb.ofdm.manifold import Manifold
@@ -195,7 +195,7 @@ def _strong_paths(frames: Frames, x: Estimate) -> Tensor:
     assert x.symbol_gain is not None
     total = (x.delay + x.timing_offset[:, None], x.doppler + x.cfo[:, None], x.azimuth, x.elevation)
     frequency, gain = frames.geometry.frequency(*(v.nan_to_num() for v in total)), x.gain.nan_to_num()
-    strong = abs2(gain) > GHOST_SHARE * abs2(gain).amax(1, keepdim=True)
+    strong = abs2(gain) > FAINT_GHOST * abs2(gain).amax(1, keepdim=True)
     channel = synthesize(Axes.of(frames.geometry, gain.device), gain * strong, frequency, frames.y.dtype)
     return channel * x.symbol_gain[:, None, :, None]
 

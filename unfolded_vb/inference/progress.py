@@ -11,10 +11,12 @@ from unfolded_vb.inference.state import Channel, Messages, State
 from unfolded_vb.inference.steps.combine import DECISIVE
 from unfolded_vb.ofdm.tensors import abs2
 
-# The messages are at rest when a layer moves the channel's posterior by under so many nats an element.
+# The messages are at rest when the channel's posterior has under so many nats an element left to move.
 TOLERANCE = 0.01
+# Each move is a share of the one before, which is taken to lie between these.
+FASTEST_RATE, SLOWEST_RATE = 0.2, 0.6
 # Priors are chosen anew in each layer, so a frame may never come quite to rest. After so many layers the
-# tolerance grows by this factor in each, unless one symbol of pilots leaves the rest to be reached slowly.
+# tolerance grows by this factor in each. Where one symbol of pilots must reach all others, each gets a layer.
 PATIENCE, IMPATIENCE = 4, 1.8
 # A rival is dropped once the odds would still be these, if it won as much again as in the last layer.
 LOST = 2 * DECISIVE
@@ -27,20 +29,22 @@ class Progress:
     running: Tensor  # [frame]: not yet converged
     links: tuple[PathProgress, ...]
     before: Messages | None  # the last layer's
+    move: Tensor  # [frame]: that layer's, see `_move`
 
     @classmethod
     def at_start(cls, q: State, obs: Received) -> "Progress":
         links = tuple(map(PathProgress.at_start, q.links, q.views(obs)))
         every = torch.ones_like(obs.whole.unit, dtype=torch.bool)
-        return cls(every, links, q.messages)
+        return cls(every, links, q.messages, torch.zeros_like(obs.whole.unit))
 
     def revise(
         self, q: State, obs: Received, depth: int, max_paths: int, stop_early: bool
     ) -> tuple[State, "Progress"]:
         """After layer number `depth`."""
-        moving, mean_field = torch.zeros_like(self.running), ~q.with_rival(obs)
+        move, moving, mean_field = self.move, torch.zeros_like(self.running), ~q.with_rival(obs)
         if (messages := q.messages) is not None and self.before is not None:
-            moving = _moving(messages, self.before.channel, obs, depth) & ~q.without_messages(obs)
+            move = _move(messages.channel, self.before.channel, obs)
+            moving = _has_far_to_go(move, self.move, obs, depth) & ~q.without_messages(obs)
             q = replace(q, messages=_without_losers(messages, self.before))
         links, progress = [], []
         for link, view, old, streams in zip(
@@ -54,18 +58,22 @@ class Progress:
             progress.append(new)
             moving = moving | new.running
         running = self.running & moving if stop_early else self.running
-        return replace(q, links=tuple(links)), Progress(running, tuple(progress), q.messages)
+        return replace(q, links=tuple(links)), Progress(running, tuple(progress), q.messages, move)
 
 
 @torch.no_grad()
-def _moving(messages: Messages, before: Channel, obs: Received, depth: int) -> Tensor:
-    pinned = obs.layout.is_pilot.any(1).sum(1).min() > len(obs.whole.allocation.hops.firsts)
-    tolerance = TOLERANCE * IMPATIENCE ** (max(depth - PATIENCE, 0) if pinned else 0)
-    channel, used = messages.channel, obs.power > 0
-    now, then = (x.variance.clamp_min(1e-30) for x in (channel, before))
+def _move(channel: Channel, before: Channel, obs: Received) -> Tensor:
+    """[frame]: about the KL divergence of the two an element, in the stream where it is largest."""
+    now, then, used = channel.variance.clamp_min(1e-30), before.variance.clamp_min(1e-30), obs.power > 0
     nats = abs2(channel.mean - before.mean).mean(2) / now + (now.log() - then.log()).square() / 2
-    moved = (nats * used).sum((2, 3))
-    return (moved > tolerance * used.sum((2, 3))).any(1)
+    return ((nats * used).sum((2, 3)) / used.sum((2, 3)).clamp_min(1)).amax(1)
+
+
+def _has_far_to_go(move: Tensor, last: Tensor, obs: Received, depth: int) -> Tensor:
+    """[frame], if the moves go on shrinking as they have."""
+    rate = (move / last.clamp_min(1e-30)).clamp(FASTEST_RATE, SLOWEST_RATE)
+    patience = PATIENCE + obs.extrapolates * obs.pilots.shape[3]
+    return move * rate / (1 - rate) > TOLERANCE * IMPATIENCE ** max(depth - patience, 0)
 
 
 def _without_losers(messages: Messages, before: Messages) -> Messages:

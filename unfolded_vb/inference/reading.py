@@ -21,7 +21,7 @@ from unfolded_vb.inference.state import Detected, Messages, State
 from unfolded_vb.inference.steps.combine import share_of_paths
 from unfolded_vb.inference.steps.detect import Statistics, detected, equalised
 from unfolded_vb.inference.uncertainty import channel_error, colour
-from unfolded_vb.ofdm.tensors import Batched, abs2, phasor, times
+from unfolded_vb.ofdm.tensors import Batched, abs2, dot, phasor, times
 from unfolded_vb.sensing.readout import Combined
 
 
@@ -174,7 +174,7 @@ def _dense_share(q: Posterior, obs: Observation) -> Tensor:
         return torch.zeros_like(obs.unit)
     used = obs.allocation.used
     dense, whole = (
-        (torch.linalg.vecdot(factor.mean, q.factors.aperture.load(factor.mean)).real * used).sum((1, 2)),
+        (dot(factor.mean, q.factors.aperture.load(factor.mean)).real * used).sum((1, 2)),
         (q.response.energy * used).sum((1, 2)),
     )
     return (dense / whole.clamp_min(1e-30)).double().clamp_max(1).detach()

@@ -204,10 +204,6 @@ class Receiver(nn.Module):
                 num_layers += running
         estimate = report(q, obs, frames, num_layers)
         capped = (num_layers == method.max_layers) & (self.depth is None and method.adaptive)
-        if obs.has_data and estimate.dense_share is not None and estimate.data_doubtful is not None:
-            # Where the diffuse term has not come to rest, some symbols may be locked to wrong points.
-            restless = capped.view(-1, *[1] * (estimate.dense_share.ndim - 1)) & (estimate.dense_share > 0.5)
-            estimate = replace(estimate, data_doubtful=estimate.data_doubtful | restless)
         return replace(
             estimate, work_capped=capped[:, None].repeat(1, obs.num_streams) if frames.num_streams else capped
         )

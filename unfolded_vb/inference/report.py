@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_vb.inference.diffuse.centre import timing_odds
 from unfolded_vb.inference.factors.antenna_gain import AntennaGain
 from unfolded_vb.inference.factors.gain import Gain
+from unfolded_vb.inference.factors.spurs import LEAST_EXCESS
 from unfolded_vb.inference.factors.subcarrier_gain import SubcarrierGain
 from unfolded_vb.inference.factors.symbol_gain import FreeSymbolGain, SymbolGain
 from unfolded_vb.inference.model.factor import Factors, disabled
@@ -97,7 +98,7 @@ def _of_stream(
         subcarrier_gain=_response(SubcarrierGain, factors, view),
         symbol_gain=rivals_gain if link is None else symbol_gain,
         interference=reading.interference | estimate.interference,
-        data_doubtful=estimate.data_doubtful | may_have_slipped(frames, in_channel),
+        data_doubtful=estimate.data_doubtful | may_have_slipped(frames, in_channel) | _is_lost(q, obs),
         delay_aliased=estimate.delay_aliased | _has_rival_alias(channel, obs, stream),
     )
     free = factors.get(FreeSymbolGain)
@@ -170,6 +171,14 @@ def _has_rival_alias(channel: Tensor, obs: Received, stream: int) -> Tensor:
     theta = step.angle()[:, None] + step.real.new_tensor([0, -1, 1]) * (2 * math.pi / turns)
     odds = timing_odds(wrap(theta), geometry)
     return (step != 0) & (odds[:, 0] - odds[:, 1:].amax(1) < RULED_OUT)
+
+
+def _is_lost(q: State, obs: Received) -> Tensor:
+    """[frame]. An extrapolated channel that has gone astray shows as a burst of noise on whole symbols."""
+    if not (obs.extrapolates and q.messages) or (weight := q.messages.noise.factors.weight) is None:
+        return disabled(obs.whole)[0]
+    data = obs.layout.is_data.any(0)
+    return q.with_rival(obs) & (LEAST_EXCESS * (weight * data).sum(1) < data.sum(0)).any(1)
 
 
 def _response(kind: type[Gain], factors: Factors, obs: Observation) -> Tensor:

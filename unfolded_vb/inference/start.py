@@ -14,7 +14,6 @@ from unfolded_vb.inference.factors.symbol_gain import SymbolGain, check_per_symb
 from unfolded_vb.inference.methods import Method
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.factor import Factors
-from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.received import Received
 from unfolded_vb.inference.search.aliases import with_common_alias
@@ -52,7 +51,7 @@ def start(obs: Received, method: Method, per_symbol: bool, max_paths: int, earli
                 replace(q, messages=fit_pilots(obs, per_symbol, q.links[0])), obs.pilots_alone(), obs
             )
 
-        q = on_frames(_needs_rival(link, obs.fitted) & method.adaptive, with_rival, State((link,), None), obs)
+        q = on_frames(_needs_rival(link, obs) & method.adaptive, with_rival, State((link,), None), obs)
     else:
         messages, pilots = fit_pilots(obs, per_symbol), obs.pilots_alone()
         views = views_of(messages, pilots) if max_paths else ()
@@ -190,7 +189,7 @@ def _unfitted(
     centre = strongest_arrival(
         band.cut(drive), band.cut(abs2(pilots)), power.new_tensor(strides), axes, allocation.geometry, band
     )
-    cfo = link is not None and bool(allocation.pilot_mask.any(0).sum() == 1)
+    cfo = link is not None and layout.pilot_symbols == 1
     if cfo and link is not None:
         # One symbol of pilots shows no CFO, but the paths have looked for one in the data.
         paths = expectations.channel(link, obs.fitted).detach()
@@ -207,14 +206,12 @@ def _unfitted(
     )
 
 
-def _needs_rival(link: Posterior, obs: Observation) -> Tensor:
+def _needs_rival(link: Posterior, received: Received) -> Tensor:
     """[frame]. The evidence decides, but it is not asked where the paths are sure to win."""
-    allocation, antennas = obs.allocation, obs.antennas.shape[1]
+    obs, antennas = received.fitted, received.whole.antennas.shape[1]
     gap = next(gap for most, gap in GAPS.items() if antennas <= most)
     weakest = torch.where(link.paths.active, link.remembered(Need.of, obs).snr, torch.inf).amin(1)
     sparse = link.paths.active.any(1) & (weakest > gap * keep_level(obs)) & ~link.factors.enabled(Dense, obs)
-    pinned = allocation.constellation is None or (
-        allocation.pilot_mask.any(0).sum() > 1 and len(allocation.hops.firsts) == 1
-    )
+    pinned = not received.has_data or (received.layout.pilot_symbols > 1 and len(obs.allocation.hops.firsts) == 1)
     large = gap == GAPS[math.inf] and obs.grid[0].numel() > MANY_VALUES
     return obs.power.flatten(1).any(1) & ~(sparse & pinned) & (not large)

@@ -28,8 +28,10 @@ def unroll(
     for depth, layer in enumerate(layers, 1):
         for frames in alike(progress.running, q, obs):
             q = on_frames(frames, layer, q, obs)
-        yield q, progress.running
+        updated, worked_on = q, progress.running
         if method.adaptive and depth < len(layers):
             q, progress = progress.revise(q, obs, depth, max_paths, stop_early)
-            if not progress.running.any():
-                return
+        if not progress.running.any():
+            yield q, worked_on  # pruned, as are the frames that converged before
+            return
+        yield updated, worked_on

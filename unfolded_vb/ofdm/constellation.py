@@ -90,7 +90,8 @@ class Constellation:
     def bits_per_symbol(self) -> int:
         return self.levels.shape[0] * (self.levels.shape[1].bit_length() - 1)
 
-    @property
+    @cached_property
+    @torch.inference_mode(False)
     def points(self) -> Tensor:
         """All points; point i carries the bits of i, most significant first."""
         return self.modulate(_labels(2**self.bits_per_symbol))

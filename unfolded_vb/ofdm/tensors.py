@@ -22,6 +22,11 @@ def squared_norm(z: Tensor) -> Tensor:
     return torch.linalg.vector_norm(torch.view_as_real(z.resolve_conj()), dim=(-2, -1)).square()
 
 
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """Σ first* second over the last axis of two grids of one shape, with one temporary in place of two."""
+    return first.conj_physical().mul_(second).sum(-1)
+
+
 def phasor(angle: Tensor) -> Tensor:
     """exp(j·angle). Several times faster than `torch.polar` or a complex `exp`."""
     return torch.complex(angle.cos(), angle.sin())

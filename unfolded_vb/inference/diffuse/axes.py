@@ -100,7 +100,7 @@ def _delay(geometry: Geometry, size: int) -> Axis:
     cells, pitch = _cells(DELAYS[0], latest, resolution / unit)
     widths = _doubles(DELAY_WIDTHS)[:, None]
     shifts = -(widths + min(resolution / unit, 1) / 6) * _doubles(DELAY_LEADS)
-    shifts = shifts.clamp(DELAYS[0], DELAYS[1] / 2)
+    shifts = _whole_cells(shifts.clamp(DELAYS[0] + pitch, DELAYS[1] / 2), pitch)
 
     def binned(widths: Tensor, onsets: Tensor) -> Tensor:
         edges = (cells[:, None] + _doubles((-pitch / 2, pitch / 2)) - onsets[..., None, None]).clamp_min(0)
@@ -120,7 +120,7 @@ def _time(geometry: Geometry, hop: tuple[int, ...]) -> Axis:
     unit = min(typical_shift(geometry), SHIFT_CELLS * resolution)
     cells, pitch = _cells(-DOPPLERS, DOPPLERS, resolution / unit)
     widths = _doubles(DOPPLER_WIDTHS)[:, None]
-    shifts = _doubles(DOPPLER_SHIFTS).expand(len(widths), -1)
+    shifts = _whole_cells(_doubles(DOPPLER_SHIFTS), pitch).expand(len(widths), -1)
 
     def binned(middles: Tensor) -> Tensor:
         edges = cells[:, None] + _doubles((-pitch / 2, pitch / 2)) - middles[..., None, None]
@@ -189,6 +189,11 @@ def _cells(low: float, high: float, resolution: float) -> tuple[Tensor, float]:
     """An even grid that holds zero, and its pitch."""
     pitch = min(resolution / OVERSAMPLING, (high - low) / LEAST_CELLS)
     return pitch * torch.arange(math.floor(low / pitch), math.ceil(high / pitch) + 1).double(), pitch
+
+
+def _whole_cells(shifts: Tensor, pitch: float) -> Tensor:
+    """Shifted by a part of a cell, a narrow profile would be judged in one place and put in another."""
+    return pitch * (shifts / pitch).round()
 
 
 def _spanned(waves: Tensor) -> tuple[Tensor, Tensor]:

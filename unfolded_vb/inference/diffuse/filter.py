@@ -99,16 +99,15 @@ class Modes:
         prior.diagonal(0, 2, 3).add_(RIDGE * len(axis.basis) * spectrum.sum(2, keepdim=True))
         root = torch.linalg.cholesky_ex(prior).L
         # The modes' SNRs span more than single precision holds, and the weak ones must stay orthogonal.
-        left = root.mH.to(torch.promote_types(root.dtype, gram.dtype))
-        snr, rotation = diagonalised(left @ gram.to(left.dtype) @ left.mH)
+        left = root.mH.to(gram.dtype)
+        snr, rotation = diagonalised((left @ gram @ left.mH).to(torch.complex128))
+        rotation = rotation.to(gram.dtype)
         return cls(atoms, root, rotation, snr.to(spectrum.dtype), axis.basis, steering[..., None])
 
     @cached_property
     def vectors(self) -> Tensor:
         """[frame, stream, index, mode]."""
-        return (self.basis @ (self.root.to(self.rotation.dtype) @ self.rotation).to(self.basis.dtype)).mul_(
-            self.steering
-        )
+        return (self.basis @ (self.root.to(self.rotation.dtype) @ self.rotation)).mul_(self.steering)
 
     @cached_property
     def squares(self) -> Tensor:
@@ -191,7 +190,7 @@ def analysed(grid: Tensor, columns: Sequence[Tensor | None]) -> Tensor:
     """
     array, delay, time = columns
     if time is not None:  # this leaves the least to do
-        grid = (grid.flatten(2, 3) @ time.conj()).unflatten(2, grid.shape[2:4])
+        grid = (time.mH @ grid.flatten(2, 3).mT).mT.unflatten(2, grid.shape[2:4])
     if array is not None and 2 * array.shape[3] <= array.shape[2]:
         return analysed((array.mH @ grid.flatten(3)).unflatten(3, grid.shape[3:]), (None, delay, None))
     grid = grid.mT

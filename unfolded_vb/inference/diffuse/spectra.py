@@ -103,8 +103,11 @@ def _evidence(index: int, axis: Axis, prior: Prior, old: Filter, drive: Tensor) 
     """Of each profile along one axis, given the strongest modes of the other two."""
     seen, steering = old.seen, prior.spectra[index].steering[..., axis.judged, None]
     columns = [None if i == index else x[..., -JUDGES[i] :] for i, x in enumerate(old.listeners)]
-    heard = analysed(drive, columns).movedim(PLACES[index], 2).flatten(3)
-    heard = (heard if index else seen.antennas @ heard)[:, :, axis.judged] * steering.conj()
+    if index:
+        heard = analysed(drive[(..., axis.judged, *[slice(None)] * (2 - index))], columns)
+    else:  # the noise couples the antennas that are judged to all others
+        heard = analysed(drive, [seen.antennas[..., axis.judged], *columns[1:]])
+    heard = heard.movedim(PLACES[index], 2).flatten(3) * steering.conj()
     first, second = (old.modes[i].snr[..., -JUDGES[i] :] for i in (0, 2, 1) if i != index)
     others = (first[..., None] * second[:, :, None]).flatten(2)
     power = prior.spectra[index].powers.sum(2, keepdim=True) * (1 if index else prior.power[..., None])
@@ -126,10 +129,7 @@ def _by_cell(modes: Modes, mean: Tensor, fitted: Tensor) -> Tensor:
         mean: [frame, stream, mode, any], the coefficients.
         fitted: likewise, their degrees of freedom.
     """
-    share, rotation = (
-        torch.linalg.solve_triangular(modes.root, modes.atoms, upper=False),
-        modes.rotation.to(mean.dtype),
-    )
+    share, rotation = torch.linalg.solve_triangular(modes.root, modes.atoms, upper=False), modes.rotation
     turned, sums = rotation @ mean, torch.stack([fitted.sum(3), fitted.square().sum(3)], 2)
     forms = scaled(rotation[:, :, None], sums[:, :, :, None]) @ rotation.mH[:, :, None]
     forms = torch.cat([(turned @ turned.mH)[:, :, None], forms], 2)

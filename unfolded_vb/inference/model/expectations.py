@@ -19,7 +19,7 @@ from unfolded_vb.inference.model.factor import Addend, ArrayGain, Factor, Whiten
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Beams, Paths, Posterior, Response, Symbols
 from unfolded_vb.ofdm.steering import superpose
-from unfolded_vb.ofdm.tensors import abs2, apply, times
+from unfolded_vb.ofdm.tensors import abs2, apply, dot, times
 
 ALL = slice(None)
 
@@ -128,7 +128,7 @@ def with_response(q: Posterior, obs: Observation) -> Posterior:
     if (addend := q.factors.addend) is not None:
         aperture = q.factors.aperture
         matched = matched + obs.match(aperture.beam(addend))
-        energy = energy + torch.linalg.vecdot(addend, aperture.load(addend)).real
+        energy = energy + dot(addend, aperture.load(addend)).real
         own = own + sum(x.variance for x in q.factors.all(Addend))
     return replace(q, response=Response(matched, (energy + own.to(energy.dtype)[:, None, None]).clamp_min(0)))
 

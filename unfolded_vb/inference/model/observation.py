@@ -14,7 +14,7 @@ from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, Geometry
 from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.steering import Axes
-from unfolded_vb.ofdm.tensors import Batched, abs2, apply, blank, squared_norm
+from unfolded_vb.ofdm.tensors import Batched, abs2, apply, blank, dot, squared_norm
 
 # Delays are sought from this share of the unambiguous range before the strongest path, to the rest after it.
 EARLY_SHARE = 0.25
@@ -198,7 +198,7 @@ class Observation(Batched):
 
     def match(self, channel: Tensor) -> Tensor:
         """hᴴy [frame, subcarrier, symbol] for a whole `channel`."""
-        return self._scaled(torch.linalg.vecdot(channel, self.grid))
+        return self._scaled(dot(channel, self.grid))
 
     def rows(self, subcarriers: slice | Tensor) -> Tensor:
         """y [frame, subcarrier, symbol, antenna] itself, on a few `subcarriers`."""

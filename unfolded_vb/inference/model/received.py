@@ -66,6 +66,11 @@ class Layout:
         )
 
     @cached_property
+    def pilot_symbols(self) -> int:
+        """How many symbols hold pilots, in the stream that has the fewest."""
+        return int(self.is_pilot.any(1).sum(1).min())
+
+    @cached_property
     def only_pilots(self) -> Tensor:
         """[subcarrier, symbol]: where all that was sent is known."""
         return self.is_pilot.any(0) & ~self.is_data.any(0)
@@ -140,6 +145,11 @@ class Received(Batched):
     def has_data(self) -> bool:
         """Whether there is data to learn the channel from."""
         return self.use_data and bool(self.layout.overlaps)
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether a hop has only one symbol of pilots, so that the data alone shows how its channel moves."""
+        return self.layout.pilot_symbols <= len(self.whole.allocation.hops.firsts)
 
     @cached_property
     def fitted(self) -> Observation:

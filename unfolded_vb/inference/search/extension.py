@@ -8,7 +8,7 @@ from unfolded_vb.inference.factors.symbol_gain import SymbolGain
 from unfolded_vb.inference.factors.symbols import update_symbols
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
-from unfolded_vb.inference.search.radio import STATIC, among, competing_factors, credible, enable, search
+from unfolded_vb.inference.search.rule import STATIC, among, competing_factors, credible, enable, search
 from unfolded_vb.inference.search.revision import RICH, add_paths
 
 
@@ -33,5 +33,5 @@ def extend(
     by_paths = ~winners.any(1)
     crowded = (q.paths.active.sum(1) + findings.distinct.sum(1)) >= min(RICH, max_paths)
     wants_dense = leading & by_paths & findings.diffuse & (crowded | stuck | ~findings.distinct.any(1))
-    q = add_paths(q, obs, findings, credible(q, obs, findings) & by_paths[:, None], max_paths)
+    q = add_paths(q, obs, findings, credible(q, findings) & by_paths[:, None], max_paths)
     return with_dense_enabled(enable(q, obs, winners), obs, wants_dense)

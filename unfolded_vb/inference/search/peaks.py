@@ -29,9 +29,8 @@ DEEPEST_NULL = 0.02
 SIDELOBE_MARGIN = 1.25
 # A distinct peak has this many times the power of the cells around it: so many delays each way, and one beam.
 CONTRAST, SURROUNDING_DELAYS = 25.0, 4
-# Paths come first, and the noise's colour can wait, while less than the first share of the residual is white;
-# or less than the second, if a later search finds the third in distinct peaks, or several in a crowded frame.
-LITTLE_NOISE, MOSTLY_NOISE, MUCH_IN_PATHS = 0.25, 0.8, 0.1
+# Paths come first, and the noise's colour can wait, while less than this share of the residual is white.
+LITTLE_NOISE = 0.25
 
 
 @dataclass(frozen=True)
@@ -84,14 +83,7 @@ def find_paths(q: Posterior, obs: Observation) -> Findings:
     pick = torch.arange(len(obs), device=order.device)[:, None], order
     frequency, snr = frequency + cube.centre[:, None], size.square() / floor
     diffuse = is_diffuse(ratio, delays, cell, cube, q, obs)
-    busy = ((nats * distinct).sum(1) > MUCH_IN_PATHS * obs.num_samples) | (distinct.sum(1) > 2) & (
-        peaks[:, 0] > PEAKS
-    )
-    coloured = (
-        (white > LITTLE_NOISE)
-        & (obs.whitening is None)
-        & ~(busy & (white < MOSTLY_NOISE) & q.paths.active.any(1))
-    )
+    coloured = (white > LITTLE_NOISE) & (obs.whitening is None)
     return Findings(
         gain[pick],
         frequency[pick],

@@ -21,7 +21,7 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames, put
 from unfolded_vb.inference.model.sweep import Sweep
 from unfolded_vb.inference.search.peaks import find_paths
-from unfolded_vb.inference.search.radio import (
+from unfolded_vb.inference.search.rule import (
     competing_factors,
     credible,
     enable,
@@ -51,6 +51,7 @@ PROMISE = 4.0
 class Fit(Batched):
     q: Posterior
     unexplained: Tensor  # [frame]: it needs the dense term
+    fork: Posterior  # as it was when the search first preferred the radio to more paths
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class _Growth(Batched):
     radio: Tensor
     to_beat: Tensor
     growing: Tensor
+    forked: Tensor  # it has enabled one of the radio's factors
     trying: Tensor  # it has taken a peak that was not distinct
     diffuse: Tensor
     leftover: Tensor  # the SNR of the highest significant peak
@@ -79,21 +81,23 @@ def fit_paths(
         radio: [frame, rival], the radio's factors that may be enabled in place of paths.
         to_beat: [frame], a noise precision. The fit is given up once it cannot get there.
     """
-    zero, cautious = torch.zeros_like(obs.unit), q
+    zero, cautious, fork = torch.zeros_like(obs.unit), q, q
     no = zero != 0
-    state = _Growth(max_paths + zero.long(), radio, zero + to_beat, ~no, no, no, zero, zero.long())
+    state = _Growth(max_paths + zero.long(), radio, zero + to_beat, ~no, no, no, no, zero, zero.long())
     for remaining in reversed(range(MAX_ROUNDS + 1)):
         frames = state.growing
-        part, news = _grow(q[frames].in_use(), obs[frames], state[frames], last=not remaining)
-        news = state.put(frames, news)
-        if (began := news.trying & ~state.trying).any():
+        part, after = _grow(q[frames].in_use(), obs[frames], state[frames], last=not remaining)
+        after = state.put(frames, after)
+        if (began := after.trying & ~state.trying).any():
             cautious = put(began, q[began], cautious, obs)
-        q, state = put(frames, part, q, obs), news
+        if (began := after.forked & ~state.forked).any():
+            fork = put(began, q[began], fork, obs)
+        q, state = put(frames, part, q, obs), after
         if not state.growing.any():
             break
     failed = state.trying & (state.leftover > FAINT)
     q = on_frames(failed, lambda *_: cautious[failed], q, obs)
-    return Fit(replace(q, diffuse=state.diffuse), failed | (~state.trying & (state.leftover > 0)))
+    return Fit(replace(q, diffuse=state.diffuse), failed | (~state.trying & (state.leftover > 0)), fork)
 
 
 def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[Posterior, _Growth]:
@@ -114,7 +118,7 @@ def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[P
         return q, state
 
     winners = competing_factors(q, obs, findings, (left & ~whitened)[:, None] & state.radio)
-    wanted, renewed = credible(q, obs, findings), winners.any(1) | (whitened & (count > 0))
+    wanted, renewed = credible(q, findings), winners.any(1) | (whitened & (count > 0))
     lasting = (wanted & (findings.nats > keep_level(obs)[:, None])).any(1)
     stuck = left & significant.any(1) & ~lasting & ~renewed & (count < state.room.clamp_max(RICH))
     wanted[:, 0] |= significant[:, 0] & (stuck | state.trying | (count == 0))
@@ -131,7 +135,8 @@ def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[P
     growing = renewed | (q.paths.active.sum(1) > count)
     # Or one path has taken the place of another.
     growing |= obs.num_samples * (q.noise_precision / precision).log() > keep_level(obs)
-    return q, replace(state, growing=growing, trying=state.trying | (stuck & (count > 0)))
+    trying = state.trying | (stuck & (count > 0))
+    return q, replace(state, growing=growing, forked=state.forked | winners.any(1), trying=trying)
 
 
 def fit_greedily(q: Posterior, obs: Observation, candidates: int) -> Posterior:

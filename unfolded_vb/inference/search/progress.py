@@ -15,7 +15,7 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
 from unfolded_vb.inference.search.convergence import movement, probe
 from unfolded_vb.inference.search.extension import extend
-from unfolded_vb.inference.search.radio import RIVALS
+from unfolded_vb.inference.search.rule import RIVALS
 from unfolded_vb.inference.search.revision import Need, prune
 from unfolded_vb.ofdm.tensors import squared_norm
 
@@ -32,7 +32,7 @@ MOST_LEFT = 2.0
 BENT = 0.05
 # With a dense term or a radio's factors, after so many layers, it is enough that the fit gains under so many
 # nats a parameter.
-PATIENCE, FIT_TOLERANCE = 3, 0.05
+PATIENCE, FIT_TOLERANCE = 2, 0.05
 # The residual is searched again once the channel has changed by this share of its energy.
 STALE = 1e-4
 
