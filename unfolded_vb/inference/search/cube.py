@@ -24,7 +24,7 @@ ZOOM = torch.linspace(-0.75, 0.75, 13, dtype=torch.float64)
 CACHED_VALUES = 2**18
 # A long frame is summed so many blocks at a time, or the work would grow with the square of its length.
 BLOCKS_AT_ONCE = 32
-# A known path leaves a beam at least this share of its energy.
+# A known path, or the clutter, leaves a peak at least this share of its energy.
 LEAST_LEFT = 0.1
 # With more antennas than this, few paths lie beside an interferer's null.
 FEW_ANTENNAS = 16
@@ -42,6 +42,25 @@ class Cube:
     aperture: Aperture
     scan: Scan
     nulled: Tensor  # [frame]: the noise has directions, which split the lobes beside them
+    clutter: Tensor | None = None  # [frame, block]: a course over time that has been taken out everywhere
+
+    def without_clutter(self) -> "Cube":
+        """Without the course that most of the residual shares, which for static clutter is the mean."""
+        weight = self.weight.to(self.values.dtype)[..., None]
+        rows = (self.values / (weight + 1e-6)).mT.flatten(1, 2)
+        course = torch.linalg.eigh((rows.mT @ rows.conj()).to(torch.complex128)).eigenvectors[..., -1]
+        along = course.to(weight.dtype)[:, None, :, None]
+        level = (along.conj() * self.values).sum(2, True) / ((abs2(along) * weight).sum(2, True) + 1e-20)
+        return replace(self, values=self.values - level * (along * weight), clutter=course)
+
+    def left(self, doppler: Tensor) -> Tensor:
+        """The share of its energy that the `clutter` leaves to a path at each `doppler` [frame, ...]."""
+        if self.clutter is None:
+            return torch.ones_like(doppler)
+        weight, waves = self.weight.sum(1), phasor(doppler.flatten(1)[..., None] * self.axes.time)
+        shared = abs2(waves @ (weight * self.clutter.conj())[..., None])[..., 0]
+        whole = weight.sum(1, keepdim=True) * (weight * abs2(self.clutter)).sum(1, keepdim=True)
+        return (1 - shared / whole.clamp_min(1e-30)).clamp_min(LEAST_LEFT).view_as(doppler)
 
 
 def residual_cube(q: Posterior, obs: Observation) -> Cube:
@@ -137,6 +156,8 @@ def refine_peaks(
         """Move along `axis`, and return the turn that this gives a `line` [frame, peak, group, index]."""
         trials = phasor(index[..., None] * (zoom * -cell[axis])).to(dtype)
         height = abs2(line @ trials).sum(2, dtype=torch.float64)
+        if axis == DOPPLER:
+            height = height / cube.left(frequency[..., axis, None] + zoom * cell[axis])
         top = height.argmax(-1, keepdim=True).clamp(1, len(zoom) - 2)
         left, middle, right = height.gather(-1, top + torch.arange(-1, 2, device=top.device)).unbind(-1)
         vertex = (0.5 * (right - left) / (2 * middle - left - right).clamp_min(1e-300)).clamp(-1, 1)

@@ -1,11 +1,17 @@
 """One search of the residual between layers, and what comes of it: factors, paths or dense multipath."""
 
+from dataclasses import replace
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference.factors.dense import with_dense_enabled
+from unfolded_vb.inference.factors.dense import Dense, update_dense, with_dense_enabled
 from unfolded_vb.inference.factors.symbol_gain import SymbolGain
 from unfolded_vb.inference.factors.symbols import update_symbols
+from unfolded_vb.inference.model.expectations import with_response
+from unfolded_vb.inference.search.peaks import find_paths
+from unfolded_vb.ofdm.geometry import DOPPLER
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
 from unfolded_vb.inference.search.rule import STATIC, among, competing_factors, credible, enable, search
@@ -34,4 +40,14 @@ def extend(
     crowded = (q.paths.active.sum(1) + findings.distinct.sum(1)) >= min(RICH, max_paths)
     wants_dense = leading & by_paths & findings.diffuse & (crowded | stuck | ~findings.distinct.any(1))
     q = add_paths(q, obs, findings, credible(q, findings) & by_paths[:, None], max_paths)
-    return with_dense_enabled(enable(q, obs, winners), obs, wants_dense)
+    q = enable(q, obs, winners)
+    cluttered = q.factors.enabled(Dense, obs) & obs.spanned[:, DOPPLER] & (q.paths.active.sum(1) < max_paths)
+    q = on_frames(cluttered, partial(_with_movers, max_paths=max_paths), q, obs)
+    return with_dense_enabled(q, obs, wants_dense)
+
+
+def _with_movers(q: Posterior, obs: Observation, max_paths: int) -> Posterior:
+    """The dense term's spectrum over time adapts to a weak target, so the target is sought in the term."""
+    findings = find_paths(replace(q, factors=q.factors.excluding(Dense)), obs, in_clutter=True)
+    q = add_paths(q, obs, findings, findings.distinct, max_paths)
+    return on_frames(findings.distinct.any(1), lambda q, obs: with_response(update_dense(q, obs), obs), q, obs)

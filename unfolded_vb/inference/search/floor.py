@@ -24,18 +24,19 @@ def log_bias(obs: Observation) -> Tensor:
     return obs.num_groups.log() - obs.num_groups.digamma()
 
 
-def noise_floor(power: Tensor, q: Posterior, obs: Observation) -> Tensor:
+def noise_floor(power: Tensor, clear: Tensor, q: Posterior, obs: Observation) -> Tensor:
     """The mean noise power [frame, beam] of a cell, from the geometric mean, which peaks hardly move.
 
     Wrong symbols and leakage between subcarriers arrive from where the signal does, so a beam whose own floor
-    is clearly higher than the common one keeps it.
+    is clearly higher than the common one keeps it. Only the `clear` [frame, Doppler] rows count.
     """
     # What rounding and an imperfect fit leave of the signal is not noise, yet no path either.
     least = expectations.rounding_error(q, obs) * abs2(obs.pilots).amax((1, 2)).clamp_min(1e-30) * 4
     logs = [
-        (one + floor).log_().mean((0, 2)) for one, floor in zip(power, least.to(power.dtype), strict=True)
+        (one + floor).log_().mean(2) for one, floor in zip(power, least.to(power.dtype), strict=True)
     ]
-    per_beam = torch.stack(logs).double() + log_bias(obs)
+    rows = clear.double() / clear.sum(1, keepdim=True).clamp_min(1)
+    per_beam = (rows[:, None] @ torch.stack(logs).double())[:, 0] + log_bias(obs)
     common, cells = per_beam.mean(1, keepdim=True), power[0, :, 0].numel()
     if cells < CELLS_FOR_FLOOR:
         return common.exp().expand_as(per_beam)

@@ -16,7 +16,7 @@ from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import threshold
 from unfolded_vb.inference.search.cube import Cube, measure, refine_peaks, residual_cube, spectrum
 from unfolded_vb.inference.search.floor import is_coloured, is_diffuse, log_bias, noise_floor
-from unfolded_vb.ofdm.geometry import DELAY
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.tensors import Batched, wrap
 
 # Cells looked at, and peaks among them that are refined.
@@ -29,6 +29,8 @@ DEEPEST_NULL = 0.02
 SIDELOBE_MARGIN = 1.25
 # A distinct peak has this many times the power of the cells around it: so many delays each way, and one beam.
 CONTRAST, SURROUNDING_DELAYS = 25.0, 4
+# A path is clear of the clutter if it keeps more than this share of its energy: half a Doppler cell away.
+CLEAR = 0.5
 # Paths come first, and the noise's colour can wait, while less than this share of the residual is white.
 LITTLE_NOISE = 0.25
 
@@ -50,11 +52,11 @@ class Findings(Batched):
 
 
 @torch.no_grad()
-def find_paths(q: Posterior, obs: Observation) -> Findings:
-    """Search the residual of `q`."""
-    cube = residual_cube(q, obs)
+def find_paths(q: Posterior, obs: Observation, in_clutter: bool = False) -> Findings:
+    """Search the residual of `q`, or only what moves against most of it if that is clutter."""
+    cube = residual_cube(q, obs).without_clutter() if in_clutter else residual_cube(q, obs)
     power, delays, cell = spectrum(cube, obs)
-    floor = noise_floor(power, q, obs)
+    floor = noise_floor(power, cube.left(cube.doppler.expand(len(obs), -1)) > CLEAR, q, obs)
     ratio = power.div_(floor[:, None, :, None].to(power.dtype))
     peaks = PEAKS * (1 + (q.paths.active.sum(1, keepdim=True) >= CROWDED))
     coarse, place, beam = _nominate(ratio, floor, cube, delays, cell, int(peaks.max()))
@@ -67,12 +69,14 @@ def find_paths(q: Posterior, obs: Observation) -> Findings:
     # A beam beside a null hears less of the noise too.
     heard = (energy / cube.aperture.diagonal(obs).sum(1, keepdim=True)).clamp(DEEPEST_NULL, 1)
     size, floor = amplitude.abs(), floor.gather(1, beam) * torch.where(cube.nulled[:, None], heard, 1.0)
+    left = cube.left(frequency[..., DOPPLER])
+    floor, energy = floor * left, energy * left
     order = size.argsort(dim=1, descending=True, stable=True)
     rank = order.argsort(1)
     sidelobes = ((likeness * (rank[:, None, :] < rank[:, :, None])) @ size[..., None])[..., 0]
     own_snr = (size - SIDELOBE_MARGIN * sidelobes).clamp_min(0).square() / floor
     own_snr = own_snr / _distortion(q, obs, frequency[..., DELAY] + cube.centre[:, DELAY, None])
-    significant = own_snr > threshold(ratio[0].numel(), obs)[:, None]
+    significant = (own_snr > threshold(ratio[0].numel(), obs)[:, None]) & (left > CLEAR)
     contrast = CONTRAST * obs.num_groups.sqrt()
     distinct = significant & (
         own_snr > contrast * (_surroundings(ratio, place, cube.scan.neighbours[beam], obs) - 1)
