@@ -212,6 +212,8 @@ def _needs_rival(link: Posterior, received: Received) -> Tensor:
     gap = next(gap for most, gap in GAPS.items() if antennas <= most)
     weakest = torch.where(link.paths.active, link.remembered(Need.of, obs).snr, torch.inf).amin(1)
     sparse = link.paths.active.any(1) & (weakest > gap * keep_level(obs)) & ~link.factors.enabled(Dense, obs)
-    pinned = not received.has_data or (received.layout.pilot_symbols > 1 and len(obs.allocation.hops.firsts) == 1)
+    pinned = not received.has_data or (
+        received.layout.pilot_symbols > 1 and len(obs.allocation.hops.firsts) == 1
+    )
     large = gap == GAPS[math.inf] and obs.grid[0].numel() > MANY_VALUES
     return obs.power.flatten(1).any(1) & ~(sparse & pinned) & (not large)

@@ -99,7 +99,7 @@ class SymbolGain(Gain, ElementGain):
         place = _place(obs).T.to(energy.dtype)
         turned = (place * matched).sum(1) * phasor(-step[:, PHASE])
         spread = (place.square() * energy).sum(1).double()
-        timing = turned.imag / spread.clamp_min(1e-30) / step[:, AMPLITUDE].clamp_min(0).exp()
+        timing = turned.imag / spread.clamp_min(1e-30) * (-step[:, AMPLITUDE].relu()).exp()
         sharpness = 2 * spread
         return (
             _on_all_symbols(torch.cat([curvature, sharpness[:, None]], 1), obs),

@@ -10,12 +10,12 @@ from unfolded_vb.inference.factors.dense import Dense, update_dense, with_dense_
 from unfolded_vb.inference.factors.symbol_gain import SymbolGain
 from unfolded_vb.inference.factors.symbols import update_symbols
 from unfolded_vb.inference.model.expectations import with_response
-from unfolded_vb.inference.search.peaks import find_paths
-from unfolded_vb.ofdm.geometry import DOPPLER
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
+from unfolded_vb.inference.search.peaks import find_paths
+from unfolded_vb.inference.search.revision import RICH, add_paths, lasting
 from unfolded_vb.inference.search.rule import STATIC, among, competing_factors, credible, enable, search
-from unfolded_vb.inference.search.revision import RICH, add_paths
+from unfolded_vb.ofdm.geometry import DOPPLER
 
 
 def extend(
@@ -39,7 +39,9 @@ def extend(
     by_paths = ~winners.any(1)
     crowded = (q.paths.active.sum(1) + findings.distinct.sum(1)) >= min(RICH, max_paths)
     wants_dense = leading & by_paths & findings.diffuse & (crowded | stuck | ~findings.distinct.any(1))
-    q = add_paths(q, obs, findings, credible(q, findings) & by_paths[:, None], max_paths)
+    q = add_paths(
+        q, obs, findings, credible(q, findings) & lasting(findings, obs) & by_paths[:, None], max_paths
+    )
     q = enable(q, obs, winners)
     cluttered = q.factors.enabled(Dense, obs) & obs.spanned[:, DOPPLER] & (q.paths.active.sum(1) < max_paths)
     q = on_frames(cluttered, partial(_with_movers, max_paths=max_paths), q, obs)
@@ -49,5 +51,6 @@ def extend(
 def _with_movers(q: Posterior, obs: Observation, max_paths: int) -> Posterior:
     """The dense term's spectrum over time adapts to a weak target, so the target is sought in the term."""
     findings = find_paths(replace(q, factors=q.factors.excluding(Dense)), obs, in_clutter=True)
-    q = add_paths(q, obs, findings, findings.distinct, max_paths)
-    return on_frames(findings.distinct.any(1), lambda q, obs: with_response(update_dense(q, obs), obs), q, obs)
+    wanted = findings.distinct & lasting(findings, obs)
+    q = add_paths(q, obs, findings, wanted, max_paths)
+    return on_frames(wanted.any(1), lambda q, obs: with_response(update_dense(q, obs), obs), q, obs)

@@ -32,9 +32,7 @@ def noise_floor(power: Tensor, clear: Tensor, q: Posterior, obs: Observation) ->
     """
     # What rounding and an imperfect fit leave of the signal is not noise, yet no path either.
     least = expectations.rounding_error(q, obs) * abs2(obs.pilots).amax((1, 2)).clamp_min(1e-30) * 4
-    logs = [
-        (one + floor).log_().mean(2) for one, floor in zip(power, least.to(power.dtype), strict=True)
-    ]
+    logs = [(one + floor).log_().mean(2) for one, floor in zip(power, least.to(power.dtype), strict=True)]
     rows = clear.double() / clear.sum(1, keepdim=True).clamp_min(1)
     per_beam = (rows[:, None] @ torch.stack(logs).double())[:, 0] + log_bias(obs)
     common, cells = per_beam.mean(1, keepdim=True), power[0, :, 0].numel()

@@ -21,13 +21,21 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames, put
 from unfolded_vb.inference.model.sweep import Sweep
 from unfolded_vb.inference.search.peaks import find_paths
+from unfolded_vb.inference.search.revision import (
+    RICH,
+    Need,
+    add_paths,
+    keep_level,
+    lasting,
+    prune,
+    without_paths,
+)
 from unfolded_vb.inference.search.rule import (
     competing_factors,
     credible,
     enable,
     search,
 )
-from unfolded_vb.inference.search.revision import RICH, Need, add_paths, keep_level, prune, without_paths
 from unfolded_vb.ofdm.tensors import Batched
 
 MAX_ROUNDS, MAX_REFINEMENTS = 16, 8
@@ -119,8 +127,8 @@ def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[P
 
     winners = competing_factors(q, obs, findings, (left & ~whitened)[:, None] & state.radio)
     wanted, renewed = credible(q, findings), winners.any(1) | (whitened & (count > 0))
-    lasting = (wanted & (findings.nats > keep_level(obs)[:, None])).any(1)
-    stuck = left & significant.any(1) & ~lasting & ~renewed & (count < state.room.clamp_max(RICH))
+    clear = (wanted & lasting(findings, obs)).any(1)
+    stuck = left & significant.any(1) & ~clear & ~renewed & (count < state.room.clamp_max(RICH))
     wanted[:, 0] |= significant[:, 0] & (stuck | state.trying | (count == 0))
     wanted = (wanted | significant & (stuck & (leftover < FAINT))[:, None]) & (left & ~renewed)[:, None]
     precision = q.noise_precision

@@ -15,8 +15,8 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
 from unfolded_vb.inference.search.convergence import movement, probe
 from unfolded_vb.inference.search.extension import extend
-from unfolded_vb.inference.search.rule import RIVALS
 from unfolded_vb.inference.search.revision import Need, prune
+from unfolded_vb.inference.search.rule import RIVALS
 from unfolded_vb.ofdm.tensors import squared_norm
 
 # A frame has converged when its channel has less left to move than this share of the error from noise.
@@ -61,12 +61,12 @@ class PathProgress:
         channel = probe(q, obs)
         moving = self._moving(q, obs, channel, depth)
         stale = squared_norm(channel - self.searched) > STALE * squared_norm(channel)
-        due = self.running & (self.due | stale)
 
         active, had = q.paths.active.sum(1), _factors(q, obs)
         q = on_frames(self.running, prune, q, obs)
         count = q.paths.active.sum(1)
         stuck = self.found & (count <= self.count)
+        due = self.running & (self.due | stale) & (leading | ~stuck)
         q = on_frames(
             due,
             partial(
@@ -83,7 +83,7 @@ class PathProgress:
 
         gained = _factors(q, obs) & ~had
         changed = found | (count < active) | gained.any(1)
-        running = self.running & torch.where(leading, moving | changed, found & ~stuck | gained.any(1))
+        running = self.running & torch.where(leading, moving | changed, found | gained.any(1))
         fit = torch.where(changed, _fit(q, obs), _fit(q, obs).maximum(self.fit))
         searched = torch.where(due[:, None], channel, self.searched)
         due = (found & ~stuck) | gained[:, 1:].any(1)

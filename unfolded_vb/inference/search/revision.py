@@ -34,6 +34,11 @@ def add_paths(
     return on_frames(chosen, lambda q, obs: with_paths(q, obs, q.paths.joined(new[chosen])), q, obs)
 
 
+def lasting(findings: Findings, obs: Observation) -> Tensor:
+    """[frame, peak]: those that would not be pruned at once, at the noise level so far."""
+    return findings.nats > keep_level(obs)[:, None]
+
+
 def prune(q: Posterior, obs: Observation) -> Posterior:
     """Drop the paths that the others make needless."""
     need = q.remembered(Need.of, obs)

@@ -105,7 +105,9 @@ def mimicked_factors(q: Posterior, obs: Observation, unexplained: Tensor) -> Ten
     In a frame that the paths leave `unexplained`, what looks like ghosts may be the rays of clusters. And
     paths from one direction are too common, above all on a small array, to suggest a filter.
     """
-    ghosts = torch.stack([_parents(q, obs, kind, 1.0).any(2).sum(1) * kind.possible(obs) for kind in RIVALS], 1)
+    ghosts = torch.stack(
+        [_parents(q, obs, kind, 1.0).any(2).sum(1) * kind.possible(obs) for kind in RIVALS], 1
+    )
     enabled = torch.stack([q.factors.enabled(kind, obs) for kind in RIVALS], 1)
     count, rays = q.paths.active.sum(1, keepdim=True), unexplained[:, None] & among(obs, *STATIC)
     most = (2 * ghosts >= count) & (ghosts > 1) & ~among(obs, SubcarrierGain)
