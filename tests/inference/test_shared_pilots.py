@@ -25,9 +25,10 @@ COMB, PAIRS = (ROW % 2 == 0) & (COLUMN < 2), (ROW % 6 < 2) & (COLUMN < 2)
         ((-1) ** (ROW // 2), COMB, (4, 1)),
         ((-1) ** ROW, PAIRS, (6, 1)),
         ((-1) ** COLUMN, COMB, (1, 2)),
+        ((-1) ** (ROW // 2 + COLUMN), COMB, (4, 2)),
         (torch.exp(2j * math.pi * ROW / 12), COMB, (12, 1)),
     ],
-    ids=["DMRS type 1", "DMRS type 2", "across symbols", "cyclic shift"],
+    ids=["DMRS type 1", "DMRS type 2", "across symbols", "across both", "cyclic shift"],
 )
 def test_a_code_moves_the_other_stream_by_its_own_period(code, mask, strides):
     assert shared_lattice(coded(code, mask), 0) == Lattice(*strides)

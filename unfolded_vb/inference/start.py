@@ -14,6 +14,7 @@ from unfolded_vb.inference.factors.symbol_gain import SymbolGain, check_per_symb
 from unfolded_vb.inference.methods import Method
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.factor import Factors
+from unfolded_vb.inference.model.pilots import despreading
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.received import Received
 from unfolded_vb.inference.search.aliases import with_common_alias
@@ -185,11 +186,14 @@ def _unfitted(
         * obs.y.detach()[:, None]
         * (FIRST_NOISE / noise.floor).sqrt().view(-1, 1, 1, 1, 1)
     )
-    band = allocation.hops
+    covers = [
+        despreading(mask[0], stride) for mask, (_, stride) in zip(layout.training, strides, strict=True)
+    ]
+    drive, band = drive @ torch.stack(covers).to(drive.dtype)[:, None], allocation.hops
     centre = strongest_arrival(
         band.cut(drive), band.cut(abs2(pilots)), power.new_tensor(strides), axes, allocation.geometry, band
     )
-    cfo = link is not None and layout.pilot_symbols == 1
+    cfo = link is not None and layout.pilot_runs == 1
     if cfo and link is not None:
         # One symbol of pilots shows no CFO, but the paths have looked for one in the data.
         paths = expectations.channel(link, obs.fitted).detach()
@@ -212,8 +216,6 @@ def _needs_rival(link: Posterior, received: Received) -> Tensor:
     gap = next(gap for most, gap in GAPS.items() if antennas <= most)
     weakest = torch.where(link.paths.active, link.remembered(Need.of, obs).snr, torch.inf).amin(1)
     sparse = link.paths.active.any(1) & (weakest > gap * keep_level(obs)) & ~link.factors.enabled(Dense, obs)
-    pinned = not received.has_data or (
-        received.layout.pilot_symbols > 1 and len(obs.allocation.hops.firsts) == 1
-    )
+    pinned = not received.has_data or (not received.extrapolates and len(obs.allocation.hops.firsts) == 1)
     large = gap == GAPS[math.inf] and obs.grid[0].numel() > MANY_VALUES
     return obs.power.flatten(1).any(1) & ~(sparse & pinned) & (not large)

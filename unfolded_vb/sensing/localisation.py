@@ -61,7 +61,7 @@ def position_covariance(
     covariance = covariance.where(seen[..., None] & seen[..., None, :], 0.0)
     std = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-100).sqrt()
     # The ridge lets values without an error, and those that are fully correlated, be factored.
-    correlation = covariance / (std[..., None] * std[..., None, :]) + 1e-9 * torch.eye(3).to(std)
+    correlation = covariance / (std[..., None] * std[..., None, :]) + 1e-9 * torch.eye(3, device=std.device)
     # A step of more than a quarter turn would lead back towards where it began.
     reach = (RADIUS_95 * std).minimum(std.new_tensor([math.pi / 2, math.pi / 2, math.inf]))
     steps = torch.linalg.cholesky_ex(correlation).L.mT * reach[..., None, :]

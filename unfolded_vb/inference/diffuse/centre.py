@@ -7,10 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded_vb.inference.diffuse.axes import Axis, beam_steps, prefix_of, typical_shift
+from unfolded_vb.inference.diffuse.axes import DELAYS, Axis, beam_steps, prefix_of, typical_shift
 from unfolded_vb.inference.diffuse.spectra import Prior, Spectrum
 from unfolded_vb.inference.model.band import Band
 from unfolded_vb.inference.model.learnt import LearntPriors
+from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE, surprise
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.tensors import abs2, phasor
 
@@ -19,7 +20,9 @@ OUTSIDE_PREFIX = 5.0
 # Offsets are tried so many to a resolution cell, or to their typical size if that is less.
 PER_CELL = 4
 # One plane wave is only roughly the channel, so its fit counts for no more than this against the prior.
-MOST_NATS = 500.0
+DELAY_NATS, SHIFT_NATS = 20.0, 500.0
+# Under a Hann window, the sidelobes of a few arrivals stay below this share of the strongest.
+SIDELOBES = 3e-3
 
 
 def timing_odds(theta: Tensor, geometry: Geometry) -> Tensor:
@@ -91,7 +94,8 @@ def strongest_arrival(
     scale, columns = training * per_symbol.clamp_min(1e-30).rsqrt(), training.flatten(0, 1).any(0)
     size = PER_CELL * max(band.width, math.ceil(2 * math.pi / prefix_of(geometry)))
     grid = 2 * math.pi * torch.fft.fftfreq(size, dtype=torch.float64, device=drive.device)
-    heard = abs2(torch.fft.fft((drive[..., columns] * scale[:, :, None, None, columns]).mT, size)).sum((2, 3))
+    lines = (drive[..., columns] * scale[:, :, None, None, columns]).mT.flatten(2, 3)
+    heard = _capped(abs2(torch.fft.fft(lines, size)).sum(2), DELAY_NATS)
     theta = grid[
         (heard + timing_odds(grid, geometry)).masked_fill(grid.abs() > reach[:, 0], -math.inf).argmax(2)
     ]
@@ -110,7 +114,30 @@ def strongest_arrival(
     steps, back = steps.to(drive.device), phasor(-phi[..., None] * time.positions[:, 0]).to(drive.dtype)
     beams = phasor(-steps @ array.positions.T.double()).to(drive.dtype)
     direction = steps[abs2(beams @ (series * back[:, :, None, None]).sum(4)).sum(3).argmax(2)]
+    theta = theta + _early_room(lines, grid - theta[..., None], reach[:, 0], delay.unit)
     return torch.cat([theta[..., None], phi[..., None], direction], 2)
+
+
+def _capped(nats: Tensor, most: float) -> Tensor:
+    return nats / (nats.amax(2, keepdim=True) / most).clamp_min(1)
+
+
+def _early_room(lines: Tensor, lead: Tensor, reach: Tensor, prefix: float) -> Tensor:
+    """[frame, stream]: how much earlier the centre must lie, for the term to hold the first clear arrival.
+
+    Args:
+        lines: [frame, stream, any, subcarrier].
+        lead: [frame, stream, cell], by which each cell of their FFT comes before the strongest arrival.
+    """
+    taper = torch.hann_window(lines.shape[3] + 2, False, dtype=lines.real.dtype, device=lines.device)[1:-1]
+    power = abs2(torch.fft.fft(lines * taper, lead.shape[2])).sum(2)
+    peaks = (power >= power.roll(1, 2)) & (power >= power.roll(-1, 2))
+    peaks &= power > SIDELOBES * power.amax(2, keepdim=True)
+    ratio = power / power.median(2, keepdim=True).values.clamp_min(1e-30) * math.log(2)
+    peaks &= surprise(ratio, lines.shape[2]) > SIGNIFICANT_EVIDENCE + math.log(lines.shape[3])
+    # Further ahead, a peak may be the alias of a late arrival.
+    peaks &= lead <= (2 * reach - prefix).clamp_max(prefix)
+    return ((lead * peaks).amax(2) + 0.8 * DELAYS[0] * prefix).relu()
 
 
 def _likeliest_shift(series: Tensor, times: Tensor, reach: Tensor, geometry: Geometry) -> Tensor:
@@ -121,7 +148,7 @@ def _likeliest_shift(series: Tensor, times: Tensor, reach: Tensor, geometry: Geo
     slots = (PER_CELL * (times - times[0])).round().long()
     line = series.new_zeros(*series.shape[:-1], 2 * count * PER_CELL).index_add_(-1, slots, series)
     power = abs2(torch.fft.fft(line).roll(count, -1)[..., : 2 * count]).sum(2)
-    odds = power / (power.amax(2, keepdim=True) / MOST_NATS).clamp_min(1) + shift_odds(grid, geometry)
+    odds = _capped(power, SHIFT_NATS) + shift_odds(grid, geometry)
     # Aliases are equally high, so each peak is judged at its top and not where the grid happens to meet it.
     before, after = odds.roll(1, 2), odds.roll(-1, 2)
     vertex = ((after - before) / (2 * (2 * odds - before - after)).clamp_min(1e-30)).clamp(-0.5, 0.5)

@@ -99,15 +99,15 @@ class Modes:
         prior.diagonal(0, 2, 3).add_(RIDGE * len(axis.basis) * spectrum.sum(2, keepdim=True))
         root = torch.linalg.cholesky_ex(prior).L
         # The modes' SNRs span more than single precision holds, and the weak ones must stay orthogonal.
-        left = root.mH.to(gram.dtype)
-        snr, rotation = diagonalised((left @ gram @ left.mH).to(torch.complex128))
-        rotation = rotation.to(gram.dtype)
+        left = root.mH.to(torch.complex128)
+        snr, rotation = diagonalised(left @ gram.to(left.dtype) @ left.mH)
         return cls(atoms, root, rotation, snr.to(spectrum.dtype), axis.basis, steering[..., None])
 
     @cached_property
     def vectors(self) -> Tensor:
         """[frame, stream, index, mode]."""
-        return (self.basis @ (self.root.to(self.rotation.dtype) @ self.rotation)).mul_(self.steering)
+        weights = self.root.to(self.rotation.dtype) @ self.rotation
+        return (self.basis @ weights.to(self.basis.dtype)).mul_(self.steering)
 
     @cached_property
     def squares(self) -> Tensor:

@@ -129,7 +129,8 @@ def _by_cell(modes: Modes, mean: Tensor, fitted: Tensor) -> Tensor:
         mean: [frame, stream, mode, any], the coefficients.
         fitted: likewise, their degrees of freedom.
     """
-    share, rotation = torch.linalg.solve_triangular(modes.root, modes.atoms, upper=False), modes.rotation
+    share = torch.linalg.solve_triangular(modes.root, modes.atoms, upper=False)
+    rotation = modes.rotation.to(mean.dtype)
     turned, sums = rotation @ mean, torch.stack([fitted.sum(3), fitted.square().sum(3)], 2)
     forms = scaled(rotation[:, :, None], sums[:, :, :, None]) @ rotation.mH[:, :, None]
     forms = torch.cat([(turned @ turned.mH)[:, :, None], forms], 2)

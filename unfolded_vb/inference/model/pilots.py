@@ -34,7 +34,7 @@ def check_distinct(pilots: Tensor) -> None:
 
 
 def shared_lattice(pilots: Tensor, stream: int) -> Lattice:
-    """A cover code or a cyclic shift moves the other streams to other delays or Doppler shifts.
+    """A cover code or a cyclic shift moves the other streams to other delays or Doppler shifts, or both.
 
     The nearest of them limits this stream's range, as a sparser comb of pilots would.
     """
@@ -42,13 +42,24 @@ def shared_lattice(pilots: Tensor, stream: int) -> Lattice:
     products = own.conj() * pilots.detach() / abs2(own).sum((2, 3), keepdim=True).clamp_min(1e-30)
     products[:, stream] = 0
     least = max(LIKENESS, math.sqrt(SIGNIFICANT_EVIDENCE / int((own != 0).any(0).sum().clamp_min(1))))
-    strides = []
-    for series in (products.sum(3), products.sum(2)):
-        size = OVERSAMPLING * series.shape[2]
-        likeness = torch.fft.fft(series, size).abs().mean(0)
+    plane, strides = torch.fft.fft2(products, [OVERSAMPLING * x for x in own.shape[2:]]).abs().mean(0), []
+    for likeness in (plane.amax(2), plane.amax(1)):
+        size = likeness.shape[1]
         turns = torch.fft.fftfreq(size, device=pilots.device).abs().expand_as(likeness)
         peaks = (likeness > least) & (likeness >= likeness.roll(1, 1)) & (likeness >= likeness.roll(-1, 1))
         # Streams that are alike without any shift, as on shared pilot tones, are alike at all of them.
         shifts = turns[peaks & (likeness[:, :1] < least)]
         strides.append(max(round(1 / min(shifts.tolist(), default=math.inf)), 1))
     return Lattice(*strides)
+
+
+def despreading(training: Tensor, stride: int) -> Tensor:
+    """[symbol, symbol]: the mean over each run of `training` symbols under one cover code over time.
+
+    A code whose streams pass for one another at this `stride` is as long, or the next power of 2.
+    """
+    index, length = torch.arange(len(training), device=training.device), 1 << (stride - 1).bit_length()
+    starts = torch.where(training & training.roll(1) & (index > 0), 0, index).cummax(0).values
+    first = index - (index - starts) % length
+    together = (first[:, None] == first).double()
+    return together / together.sum(0)

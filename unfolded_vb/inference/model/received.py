@@ -60,15 +60,12 @@ class Layout:
     @cached_property
     def trains_in_time(self) -> bool:
         """Whether every stream has training symbols far enough apart to show how its channel moves."""
-        trained = (self.is_pilot & self.training).any(1)
-        return bool(
-            ((trained[:, 1:] & ~trained[:, :-1]).sum(1) + trained[:, 0] > 1).logical_or(trained.all(1)).all()
-        )
+        return _runs_in_time(self.is_pilot & self.training) > 1
 
     @cached_property
-    def pilot_symbols(self) -> int:
-        """How many symbols hold pilots, in the stream that has the fewest."""
-        return int(self.is_pilot.any(1).sum(1).min())
+    def pilot_runs(self) -> int:
+        """In how many places in time every stream has pilots, its tones included."""
+        return _runs_in_time(self.is_pilot)
 
     @cached_property
     def only_pilots(self) -> Tensor:
@@ -148,8 +145,8 @@ class Received(Batched):
 
     @property
     def extrapolates(self) -> bool:
-        """Whether a hop has only one symbol of pilots, so that the data alone shows how its channel moves."""
-        return self.layout.pilot_symbols <= len(self.whole.allocation.hops.firsts)
+        """Whether a hop has pilots at one time only, so that the data alone shows how its channel moves."""
+        return self.layout.pilot_runs <= len(self.whole.allocation.hops.firsts)
 
     @cached_property
     def fitted(self) -> Observation:
@@ -172,3 +169,10 @@ class Received(Batched):
         other = replace(self, layout=layout, pilots=times(self.pilots, mask), use_data=False)
         vars(other)["y"] = self.y
         return other
+
+
+def _runs_in_time(pilots: Tensor) -> int:
+    """The fewest that any stream has. Neighbouring symbols count as one, unless they fill the frame."""
+    held = pilots.any(1)
+    runs = (held[:, 1:] & ~held[:, :-1]).sum(1) + held[:, 0]
+    return int(torch.where(held.all(1), max(held.shape[1], 2), runs).min())

@@ -30,9 +30,9 @@ MOST_LEFT = 2.0
 # A Newton step leaves about a quarter of its move squared over the faintest path's SNR, but now and then ten
 # times that. Over this ratio, the rest can be a good part of the error.
 BENT = 0.05
-# With a dense term or a radio's factors, after so many layers, it is enough that the fit gains under so many
-# nats a parameter.
-PATIENCE, FIT_TOLERANCE = 2, 0.05
+# With a dense term or a radio's factors, it is enough that the fit gains under so many nats a parameter: once
+# the channel moves by less than its error, or else after so many layers.
+FIT_TOLERANCE, PATIENCE = 0.05, 3
 # The residual is searched again once the channel has changed by this share of its energy.
 STALE = 1e-4
 
@@ -93,13 +93,12 @@ class PathProgress:
         move, snr = movement(self.channel, channel, q, obs), q.remembered(Need.of, obs).snr
         bent = (q.paths.active & (move.square()[:, None] > BENT * snr)).any(1)
         moving = bent | (move * _left_to_go(q, obs).square() > TOLERANCE)
-        if depth < PATIENCE or not q.factors.members:
+        if depth == 1 or not q.factors.members:
             return moving
         # Their priors are chosen anew each time, so they never come quite to rest.
         freedom = sum((factor.freedom for factor in q.factors.all(Factor)), torch.ones_like(obs.unit))
-        return moving & (
-            ~q.factors.enabled(Factor, obs) | (_fit(q, obs) - self.fit > FIT_TOLERANCE * freedom)
-        )
+        gaining = _fit(q, obs) - self.fit > FIT_TOLERANCE * freedom
+        return moving & (~q.factors.enabled(Factor, obs) | gaining | (move > 1) & (depth < PATIENCE))
 
 
 @torch.no_grad()

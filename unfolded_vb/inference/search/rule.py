@@ -64,8 +64,10 @@ def competing_factors(q: Posterior, obs: Observation, findings: Findings, allowe
 
     nats, price = findings.nats * findings.significant, keep_level(obs) / KEEP_SHARE
     of_peaks = (nats - (price * findings.white.clamp_max(1))[:, None]).clamp_min(0).sum(1)
-    # A path that lies in a factor's reach lends it less evidence than it has itself.
-    return (evidence.sum(1) > of_peaks)[:, None] & (evidence > nats.amax(1, keepdim=True))
+    # Together they must beat all peaks. The best must then beat the highest, and any other all by itself.
+    best = evidence == evidence.amax(1, keepdim=True)
+    bar = torch.where(best, nats.amax(1, keepdim=True), of_peaks[:, None].maximum(nats.amax(1, keepdim=True)))
+    return (evidence.sum(1) > of_peaks)[:, None] & (evidence > bar)
 
 
 def credible(q: Posterior, findings: Findings) -> Tensor:
@@ -100,7 +102,7 @@ def enable(q: Posterior, obs: Observation, winners: Tensor, share: float = FAINT
 
 
 def mimicked_factors(q: Posterior, obs: Observation, unexplained: Tensor) -> Tensor:
-    """[frame, rival]: those that are enabled and may have left ghosts, and those that could replace most paths.
+    """[frame, rival]: the enabled ones that may have left ghosts, and any that could replace most paths.
 
     In a frame that the paths leave `unexplained`, what looks like ghosts may be the rays of clusters. And
     paths from one direction are too common, above all on a small array, to suggest a filter.
