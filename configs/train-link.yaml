@@ -3,10 +3,10 @@
 model:
   layers: 5
   max_paths: 0
-  learn: [damping_gain, damping_noise, profiles, detector_damping]
+  learn: [damping_gain, damping_noise, profiles, detector_damping, spectra]
   variance_weight: 1.0
   layer_decay: 0  # only the last layer is used, and the LLRs of several streams cost as much as a layer
-  learning_rate: 0.02
+  learning_rate: 0.006
 data:
   # Counted from what the modulation needs after combining: from where coding fails to where no bit is wrong.
   snr_db: [-7, 14]
@@ -84,7 +84,7 @@ data:
     - <<: *wifi
       num_streams: 2
       transmitter: [0, 0]
-      one_of: {<<: *packets, num_symbols: [12, 24], array_shape: [[2, 1], [4, 1]]}
+      one_of: {<<: *packets, num_symbols: [6, 12, 24], array_shape: [[2, 1], [4, 1]]}
     # Combs on grids of other sizes, at LTE's spacing.
     - &combs
       layout: scattered

@@ -53,7 +53,8 @@ class Receiver(nn.Module):
             the network has no path step, and gives the channel, the LLRs, the noise and the flags.
         learn: what training may change: "damping" (or one factor's, such as "damping_delay"), "gain_prior",
             "noise_prior", "doppler_prior", "temperature", which need `layers`; and the shared priors,
-            "profiles" (or one, such as "delay_profile"), "radio_prior" and "detector_damping".
+            "profiles" (or one, such as "delay_profile"), "radio_prior", "detector_damping" and
+            "spectra", a small network on the diffuse term's spectra.
         tied: all layers share their parameters.
         damping: "exact", or "confidence" to divide each step by mean |x̂|².
         mode_search: how "jed-vb-paper" finds a mode: "fft", or Heuristic 2's "mixture".

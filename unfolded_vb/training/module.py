@@ -44,8 +44,8 @@ class UnfoldedNetwork(LightningModule):
         method: jed-vb, jed-vb-paper or pilot-vb.
         layers: The depth. By default 3; if only priors are learnt, each frame runs until it has converged.
         learn: Any of damping (or one factor's, such as damping_delay), gain_prior, noise_prior, doppler_prior
-            and temperature, which each layer has; and profiles (or one, such as delay_profile), radio_prior
-            and detector_damping, which they share.
+            and temperature, which each layer has; and profiles (or one, such as delay_profile), radio_prior,
+            detector_damping and spectra, which they share.
         tied: All layers share their parameters.
         offsets: constant or per-symbol.
         start_from: A checkpoint, by name or path, whose weights to start from.
@@ -104,7 +104,7 @@ class UnfoldedNetwork(LightningModule):
         self.pooled, self.layer_decay, self.learning_rate = pooled, layer_decay, learning_rate
 
         self.learnt = {learn} if isinstance(learn, str) else set(learn)
-        self.in_layers = receiver is not None or bool(self.learnt - set(LearntPriors.NAMES))
+        self.in_layers = receiver is not None or bool(self.learnt - (set(LearntPriors.NAMES) - {"spectra"}))
         layers = DEPTH if layers is None and self.in_layers else layers
         options: dict[str, Any] = {"method": method, "layers": layers, "tied": tied, "offsets": offsets}
         options |= {"learn": learn} | ({} if max_paths is None else {"max_paths": max_paths})
@@ -259,7 +259,7 @@ class UnfoldedNetwork(LightningModule):
         """Log the learnt values, with a TensorBoard section for each and a chart for each layer."""
         learnt = {
             f"priors/{name}_rms": float(parameter.detach().square().mean().sqrt())
-            for name, parameter in self.receiver.priors.named_parameters()
+            for name, parameter in self.receiver.priors.named_parameters(recurse=False)
             if parameter.requires_grad
         }
         for depth, layer in enumerate(self.receiver.layers, 1):

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from unfolded_vb.inference.diffuse.axes import Axis
 from unfolded_vb.inference.diffuse.filter import Filter, Measurements, Modes, analysed, diagonalised, scaled
+from unfolded_vb.inference.model.learnt import LearntPriors
 from unfolded_vb.ofdm.tensors import Batched, abs2
 
 # So many of the strongest modes of the array, delay and time judge the profiles of the other axes.
@@ -70,7 +71,7 @@ def modes_of(prior: Prior, index: int, axis: Axis, seen: Measurements) -> Modes:
 
 
 def improved(
-    prior: Prior, axes: Sequence[Axis], old: Filter, mean: Tensor, drive: Tensor, tail: Tensor
+    prior: Prior, axes: Sequence[Axis], old: Filter, mean: Tensor, drive: Tensor, learnt: LearntPriors
 ) -> Prior:
     """One step on every axis, from the coefficients `mean` that the `old` filter found, and their `drive`."""
     fitted, energy, seen = 1 - old.shrink, abs2(mean), old.seen
@@ -80,7 +81,7 @@ def improved(
     growth = (energy.sum((2, 3, 4)) + 1) / (fitted.sum((2, 3, 4)) + 1)
     total = math.prod((x.powers.sum(2) for x in prior.spectra), start=prior.power)
     growth = growth.minimum((MOST_POWER * heard / total).clamp_min(1 / MOST_POWER))
-    spectra, cost = [], torch.zeros_like(growth)
+    spectra, cost, tail = [], torch.zeros_like(growth), learnt.tail().to(growth.dtype)
     for index, (spectrum, axis) in enumerate(zip(prior.spectra, axes, strict=True)):
         if len(axis.positions) > 1:
             if len(axis.profiles) > 1:
@@ -91,7 +92,10 @@ def improved(
             cells = torch.cat(
                 [spectrum.powers[:, :, None], profile[:, :, None], _by_cell(old.modes[index], *own)], 2
             )
-            detail, spent = _detail(cells @ axis.near, growth, axis)
+            pooled = cells @ axis.near
+            detail, spent = _detail(pooled, growth, axis)
+            if learnt.spectra is not None:
+                detail = detail + learnt.spectra[index](_cues(cells, pooled, detail, growth), axis.near)
             powers = profile * detail.exp()
             powers = powers / (powers.sum(2, keepdim=True) / MOST_SUM).clamp_min(1)
             spectrum, cost = replace(spectrum, powers=powers), cost + spent + spectrum.surprise
@@ -149,3 +153,21 @@ def _detail(pooled: Tensor, growth: Tensor, axis: Axis) -> tuple[Tensor, Tensor]
     detail = (curvature * (powers / profile).log() + energy - freedom) / (curvature + stiffness)
     # Laplace's term, and as much again for the prior at a typical detail.
     return detail.clamp(-MOST_NATS, MOST_NATS), ((information / stiffness).log1p() / axis.near.sum(0)).sum(2)
+
+
+def _cues(cells: Tensor, pooled: Tensor, detail: Tensor, growth: Tensor) -> Tensor:
+    """[frame, stream, cell, cue]: logarithms that do not depend on the channel's power."""
+    powers, profile, energy, freedom, information = (cells + 1e-12).log().unbind(2)
+    _, _, near_energy, near_freedom, _ = (pooled + 1e-12).log().unbind(2)
+    excess, oversampling = growth.log()[..., None], pooled[:, :, 1].sum(2, keepdim=True).log()
+    cues = (
+        detail,
+        powers - profile,
+        profile - profile.amax(2, keepdim=True),
+        4 * (energy - freedom - excess),
+        4 * (near_energy - near_freedom - excess),
+        near_freedom,
+        information - freedom,
+        oversampling.expand_as(detail),
+    )
+    return torch.stack(cues, 3)

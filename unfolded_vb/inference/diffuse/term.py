@@ -66,5 +66,4 @@ class Term:
         ) + self.prior.cost
 
     def next_prior(self, drive: Tensor, obs: Observation) -> Prior:
-        tail = obs.allocation.priors.tail().to(self.prior.power.dtype)
-        return improved(self.prior, axes_for(obs), self.filter, self.coefficients, drive, tail)
+        return improved(self.prior, axes_for(obs), self.filter, self.coefficients, drive, obs.allocation.priors)

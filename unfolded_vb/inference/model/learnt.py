@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfolded_vb.inference.model.spectrum_network import SpectrumNetwork
+
 KNOTS, MOST_NATS = 13, 4.0
 # The knots of a spread, then those of a centre. The delay profile ends with its `tail`.
 PROFILES = {"delay_profile": 2 * KNOTS + 1, "doppler_profile": 2 * KNOTS, "array_profile": KNOTS}
@@ -28,9 +30,10 @@ class LearntPriors(nn.Module):
 
     Args:
         learn: the names that get gradients; "profiles" stands for those of delay, Doppler and the array.
+            "spectra" adds a `SpectrumNetwork` for each of those axes.
     """
 
-    NAMES = ("profiles", *SIZES)
+    NAMES = ("profiles", *SIZES, "spectra")
 
     def __init__(self, learn: Iterable[str] = ()) -> None:
         super().__init__()
@@ -38,6 +41,7 @@ class LearntPriors(nn.Module):
         for name, size in SIZES.items():
             learnt = name in names or (name in PROFILES and "profiles" in names)
             self.register_parameter(name, nn.Parameter(torch.zeros(size), requires_grad=learnt))
+        self.spectra = _networks() if "spectra" in names else None
 
     def delay(self, spread: Tensor, onset: Tensor) -> Tensor:
         """The log odds of a delay profile, whose rms `spread` and `onset` are in cyclic prefixes."""
@@ -77,10 +81,25 @@ class LearntPriors(nn.Module):
         return sum((hat @ row for hat, row in zip(hats, rows, strict=True)), rows.new_zeros(()))
 
     def _load_from_state_dict(self, weights: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Weights of format version 1 have no priors, which is to say the analytic ones."""
+        """Weights of format version 1 have no priors, which is to say the analytic ones.
+
+        Networks are added where the weights have any, and keep their own where they have none.
+        """
+        has_networks = any(name.startswith(prefix + "spectra.") for name in weights)
+        if has_networks and self.spectra is None:
+            self.spectra = _networks().to(self.get_parameter("radio_prior")).requires_grad_(False)
         if not any(name.startswith(prefix) for name in weights):
             weights.update({prefix + name: torch.zeros(size) for name, size in SIZES.items()})
+        if self.spectra is not None and not has_networks:
+            weights.update(self.spectra.state_dict(prefix=prefix + "spectra."))
         super()._load_from_state_dict(weights, prefix, *rest)
+
+
+def _networks() -> nn.ModuleList:
+    """Over the array, delay and time. The caller's random numbers stay as they are."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        return nn.ModuleList(SpectrumNetwork() for _ in range(3))
 
 
 def _bounded(value: Tensor, most: float) -> Tensor:
