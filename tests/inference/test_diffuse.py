@@ -5,10 +5,10 @@ import torch
 
 from unfolded_vb import Receiver, Scenario, simulate
 from unfolded_vb.inference.diffuse.centre import prior_about
-from unfolded_vb.inference.diffuse.filter import Measurements, diagonalised
+from unfolded_vb.inference.diffuse.filter import Measurements
 from unfolded_vb.inference.diffuse.term import Term, axes_for
 from unfolded_vb.inference.model.band import Band
-from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.ofdm.tensors import abs2, diagonalised
 
 M, N, K = 3, 10, 4
 

@@ -47,7 +47,9 @@ def file_options(arguments: argparse.Namespace) -> Options:
 
 def input_files(arguments: argparse.Namespace, options: Options) -> list[str | Path]:
     """The files that a command reads, and so must not write."""
+    own_class = (vars(arguments).get("method") or "").rpartition(":")[0]
     named = [arguments.frames, arguments.config, vars(arguments).get("checkpoint"), *options.files]
+    named += [own_class] if own_class.endswith(".py") else []
     return [path for path in named if path]
 
 

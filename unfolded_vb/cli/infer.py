@@ -48,8 +48,12 @@ def _parser() -> argparse.ArgumentParser:
 
 def add_receiver_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("receiver").add_argument
-    add("--method", metavar="NAME", help=f"{', '.join(METHODS)} (default: jed-vb, or the checkpoint's)")
-    add("--checkpoint", metavar="NAME_OR_PATH", help="a trained receiver: default, nr, paper or a file")
+    add(
+        "--method",
+        metavar="NAME",
+        help=f"{', '.join(METHODS)} or your own FILE.py:CLASS (default: jed-vb, or the checkpoint's)",
+    )
+    add("--checkpoint", metavar="NAME_OR_PATH", help="a trained receiver: default, link, nr, paper or a file")
     add("--layers", type=whole_number(1), metavar="N", help="run exactly N layers (default: until converged)")
     add(
         "--offsets",

@@ -9,7 +9,7 @@ common settings, as flags or as keys of the YAML (docs/training.md):
   --model.method NAME             jed-vb (default), jed-vb-paper or pilot-vb
   --model.layers N                the depth
   --model.learn [NAME,...]        of damping, temperature, gain_prior, noise_prior,
-                                  doppler_prior, profiles, radio_prior and
+                                  doppler_prior, profiles, radio_prior, spectra and
                                   detector_damping
   --model.tied true               all layers share their parameters
   --model.max_paths 0             a receiver without paths, trained on all streams at once

@@ -13,8 +13,8 @@ import torch
 
 from unfolded_vb.baselines.registry import make_estimator
 from unfolded_vb.errors import InputError
-from unfolded_vb.evaluation.user_code import load_callable, load_receiver_class, name_in, variant_of
-from unfolded_vb.inference.checkpoint import SHIPPED
+from unfolded_vb.evaluation.user_code import load_callable, load_receiver_class, name_in
+from unfolded_vb.inference.checkpoint import SHIPPED, variant_of
 from unfolded_vb.inference.receiver import Receiver, checked_max_paths
 from unfolded_vb.io.yaml_file import unquoted
 from unfolded_vb.io.yaml_paths import input_path

@@ -11,14 +11,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import torch
-
 from unfolded_vb.errors import InputError
-from unfolded_vb.inference import checkpoint
 from unfolded_vb.inference.receiver import Receiver
 
-# The entry in which a checkpoint has the name of the subclass of `Receiver` that it was trained as.
-VARIANT = "variant"
 # The modules that each estimator file's folder has supplied are forgotten before the next file is run.
 _before: dict[Path, set[str]] = {}
 _lock = threading.Lock()  # a Dask worker may have several threads
@@ -55,14 +50,6 @@ def load_receiver_class(reference: str, sweep: str) -> type[Receiver]:
     if not (isinstance(found, type) and issubclass(found, Receiver)):
         raise InputError(f"{reference}: expected a subclass of unfolded_vb.Receiver")
     return found
-
-
-def variant_of(name_or_path: str) -> str | None:
-    """The name of the user's class that a checkpoint needs, if any."""
-    if name_or_path in checkpoint.SHIPPED:
-        return None
-    checkpoint.read(name_or_path)  # refuses a file that is no checkpoint
-    return torch.load(name_or_path, "cpu", weights_only=True)[checkpoint.KEY].get(VARIANT)
 
 
 @lru_cache(32)

@@ -23,6 +23,7 @@ from unfolded_vb.ofdm.manifold import Manifold
 from unfolded_vb.ofdm.steering import Axes, synthesize
 from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm, wrap
 from unfolded_vb.sensing.estimate import Estimate
+from unfolded_vb.sensing.site import baseline, is_monostatic
 
 MAX_ROUNDS = 8
 # A guess of the subcarriers' gains holds the frames' mean echoes. So many rounds ignore weak paths.
@@ -234,8 +235,8 @@ def _pointing(frames: Frames, estimate: Estimate, azimuth: float | None, elevati
         true = geometry.frequency(
             zero, zero, *(x[:, 0].nan_to_num() if a is None else zero + a for a, x in known)
         )
-    elif frames.ue_position is not None:
-        x, y, z = (frames.ue_position - frames.bs_position).unbind(1)
+    elif frames.ue_position is not None and not is_monostatic(frames).any():
+        x, y, z = baseline(frames).unbind(1)
         true = geometry.frequency(zero, zero, y.atan2(x), z.atan2(x.hypot(y)))
     else:
         true = seen

@@ -11,19 +11,31 @@ from torch import Tensor
 
 from unfolded_vb.errors import InputError
 
-KEY = "unfolded_vb"
+KEY, VARIANT = "unfolded_vb", "variant"
 FORMAT_VERSION = 2  # 1 has no weights for the priors; see `LearntPriors`
-SHIPPED = ("default", "paper", "nr")
+SHIPPED = ("default", "link", "nr", "paper")
 
 
-def pack(config: dict[str, Any], weights: dict[str, Tensor]) -> dict[str, Any]:
+def pack(config: dict[str, Any], weights: dict[str, Tensor], variant: str | None = None) -> dict[str, Any]:
     """Plain values and tensors, which `torch.load` reads with `weights_only=True`."""
     weights = {name: value.detach().cpu().clone() for name, value in weights.items()}
-    return {KEY: {"format_version": FORMAT_VERSION, "config": config, "weights": weights}}
+    entry = {"format_version": FORMAT_VERSION, "config": config, "weights": weights}
+    return {KEY: entry | ({VARIANT: variant} if variant else {})}
 
 
 def read(name_or_path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The configuration and weights of a shipped checkpoint, by name, or of a file."""
+    entry = _entry(name_or_path)
+    return entry["config"], entry["weights"]
+
+
+def variant_of(name_or_path: str | os.PathLike[str]) -> str | None:
+    """The name of the subclass of `Receiver` that wrote it. That name is only ever compared."""
+    variant = _entry(name_or_path).get(VARIANT)
+    return None if variant is None else str(variant)
+
+
+def _entry(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
     name = os.fspath(name_or_path)
     path = Path(str(files("unfolded_vb.checkpoints") / f"{name}.ckpt") if name_or_path in SHIPPED else name)
     if not path.is_file():
@@ -50,4 +62,4 @@ def read(name_or_path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str
     for key, value in weights.items():
         if not isinstance(value, Tensor) or not value.isfinite().all():
             raise InputError(f"{name}: {key}: expected finite weights")
-    return config, weights
+    return entry

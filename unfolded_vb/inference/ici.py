@@ -20,8 +20,7 @@ def without_leakage(frames: Frames, receive: Callable[[Frames], Estimate]) -> Fr
     """
     if (frames.used.any(1).sum(1) < 2).any():
         raise InputError("remove_ici: needs frames of two symbols or more, since one symbol shows no CFO")
-    with torch.no_grad():
-        first = receive(frames)
+    first = receive(frames)
     channel, symbols = (x if frames.num_streams else x[:, None] for x in (first.channel, first.symbols))
     geometry, size = frames.geometry, frames.y.shape[1]
     gaps = torch.tensor(geometry.symbol_times, dtype=torch.float64, device=channel.device).diff()

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from unfolded_vb.inference.factors.elbo import elbo
 from unfolded_vb.inference.methods import METHODS, Method
 from unfolded_vb.inference.model.received import Received
+from unfolded_vb.inference.shapes import checked_call
 from unfolded_vb.inference.state import State
 from unfolded_vb.inference.steps.combine import Combine
 from unfolded_vb.inference.steps.detect import Detect, data_evidence
@@ -43,8 +44,8 @@ class CaviLayer(nn.Module):
         self.steps = nn.ModuleDict({name: step(method, self.tuning) for name, step in STEPS.items()})
 
     def forward(self, q: State, obs: Received) -> State:
-        for step in self.steps.values():
-            q = step(q, obs)
+        for name, step in self.steps.items():
+            q = checked_call(f"step {name!r}", step, q, obs)
         return q
 
     def elbo(self, q: State, obs: Received) -> Tensor:

@@ -47,7 +47,11 @@ def channel_of(q: State, obs: Received, subcarriers: slice | Tensor = expectatio
     mean = q.messages.channel.mean[:, :, :, subcarriers]
     channel = (mean * obs.whole.unit.to(mean.dtype).view(-1, 1, 1, 1, 1)).permute(0, 1, 3, 4, 2).contiguous()
     mean_field = q.without_messages(obs)
-    return torch.where(mean_field.view(-1, 1, 1, 1, 1), of_paths(), channel) if mean_field.any() else channel
+    return (
+        torch.where(mean_field.view(-1, 1, 1, 1, 1), of_paths(), channel)
+        if q.links and mean_field.any()
+        else channel
+    )
 
 
 def statistics_of(q: State, obs: Received, stream: int = 0) -> Combined:
@@ -60,14 +64,13 @@ def statistics_of(q: State, obs: Received, stream: int = 0) -> Combined:
     )
     received = (obs.y.conj() * q.messages.noise.weigh(obs.y)).real.sum(1) / seen.level
     own, mean_field = Combined(matched[:, stream], energy[:, stream], received), q.without_messages(obs)
-    return _combined(q.links[0], obs).where(mean_field, own) if mean_field.any() else own
+    return _combined(q.links[0], obs).where(mean_field, own) if q.links and mean_field.any() else own
 
 
 def statistics(messages: Messages, obs: Received) -> Statistics:
     return Statistics.of(messages.channel, messages.noise, obs)
 
 
-@torch.no_grad()
 def symbols_of(messages: Messages, obs: Received) -> Detected:
     return detected(messages.channel, messages.noise, replace(obs, use_data=True))
 
@@ -87,7 +90,7 @@ def readings(q: State, obs: Received) -> list[Reading]:
     if q.messages is None:
         return [_of_paths(q.links[0], obs)]
     found, mean_field = _of_messages(q, q.messages, obs), q.without_messages(obs)
-    return [_of_paths(q.links[0], obs).where(mean_field, found[0])] if mean_field.any() else found
+    return [_of_paths(q.links[0], obs).where(mean_field, found[0])] if q.links and mean_field.any() else found
 
 
 def _of_paths(q: Posterior, obs: Received) -> Reading:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from itertools import islice, pairwise
+from itertools import cycle, islice, pairwise
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.inference import checkpoint
+from unfolded_vb.inference.fixed import FixedReceiver
 from unfolded_vb.inference.ici import without_leakage
 from unfolded_vb.inference.layer import CaviLayer
 from unfolded_vb.inference.methods import METHODS
@@ -94,7 +95,7 @@ class Receiver(nn.Module):
         settings = METHODS[method]
         settings = settings if settings.joint else replace(settings, mode_search=mode_search)
         self.method, self.offsets, self.remove_ici, self.max_paths = method, offsets, remove_ici, max_paths
-        self.depth, self.tied = layers, tied or layers is None
+        self.mode_search, self.depth, self.tied = mode_search, layers, tied or layers is None
         layer_list = [CaviLayer(settings, in_layers) for _ in range(1 if self.tied else layers or 1)]
         self.layers = nn.ModuleList(layer_list)
         self.priors = LearntPriors(learn)
@@ -106,13 +107,15 @@ class Receiver(nn.Module):
     def from_checkpoint(
         cls, name_or_path: str | os.PathLike[str], *, layers: int | None = None, **options: Any
     ) -> "Receiver":
-        """A trained receiver: "default", "paper", "nr", or the path of a file that training wrote.
+        """A trained receiver: "default", "link", "nr", "paper", or the path of a file that training wrote.
 
         Args:
             layers: run only the first so many.
             options: any other argument of `Receiver`, such as `offsets`, or `learn` to train on.
         """
         config, weights = checkpoint.read(name_or_path)
+        if (needed := checkpoint.variant_of(name_or_path)) not in (None, *(x.__name__ for x in cls.__mro__)):
+            raise InputError(f"{name_or_path}: it is of the class {needed}, so call {needed}.from_checkpoint")
         try:
             whole = cls(**config)
             whole.load_state_dict(weights)
@@ -127,7 +130,8 @@ class Receiver(nn.Module):
             raise InputError(f"layers: expected at most the {whole.depth} of {name_or_path}, got {layers}")
         for layer, trained in zip(receiver.layers, [*whole.layers] * len(receiver.layers), strict=False):
             layer.load_state_dict(trained.state_dict())
-        receiver.priors.load_state_dict(whole.priors.state_dict())
+        shared = {name: x for name, x in whole.state_dict().items() if not name.startswith("layers.")}
+        receiver.load_state_dict(shared, strict=False)
         return receiver
 
     def checkpoint(self) -> dict[str, Any]:
@@ -140,7 +144,19 @@ class Receiver(nn.Module):
             "remove_ici": self.remove_ici,
             "max_paths": self.max_paths,
         }
-        return checkpoint.pack(config, self.state_dict())
+        config |= {"mode_search": self.mode_search} if self.mode_search != "fft" else {}
+        return checkpoint.pack(
+            config, self.state_dict(), None if type(self) is Receiver else type(self).__name__
+        )
+
+    def fixed(self, frames: Frames) -> nn.Module:
+        """A module from `y` to `(llr, channel)` for the layout of `frames`.
+
+        With `max_paths=0`, `torch.export` takes it.
+        """
+        if self.depth is None:
+            raise InputError("layers: expected a fixed number of layers, such as Receiver(layers=4)")
+        return FixedReceiver(self, _checked_frames(frames))
 
     def forward(self, frames: Frames, start: Estimate | None = None) -> Estimate:
         """Estimate each frame.
@@ -149,10 +165,9 @@ class Receiver(nn.Module):
             start: an earlier estimate of these frames, to go on from, as with a new `prior_llr`. Where its
                 channel does not explain a frame, its paths are a prediction, at offsets yet to be found.
         """
-        if not isinstance(frames, Frames):
-            raise InputError(
-                f"frames: expected Frames, as from load_frames or simulate, got {type(frames).__name__}"
-            )
+        _checked_frames(frames)
+        if self.offsets == "per-symbol" and not (frames.known_timing_offset is frames.known_cfo is None):
+            raise InputError("offsets: expected constant, since known offsets hold for a whole frame")
         if start is not None and not (
             isinstance(start, Estimate)
             and (len(start), start.num_streams) == (len(frames), frames.num_streams)
@@ -176,7 +191,7 @@ class Receiver(nn.Module):
         """The state after each layer, and the frames that this layer worked on."""
         method = METHODS[self.method]
         return unroll(
-            [*self.layers] * ((self.depth or method.max_layers) if self.tied else 1),
+            [*islice(cycle(self.layers), self.depth or method.max_layers)] if self.tied else [*self.layers],
             obs,
             method,
             per_symbol=self.offsets == "per-symbol",
@@ -197,8 +212,16 @@ class Receiver(nn.Module):
     def _run(self, frames: Frames, start: Estimate | None = None, most: int | None = None) -> Estimate:
         obs, method = self.observe(frames), METHODS[self.method]
         num_layers = torch.zeros_like(obs.whole.unit, dtype=torch.long)
-        inputs = (frames.y, frames.pilots, frames.prior_llr, *self.parameters())
+        inputs = [
+            frames.y,
+            frames.pilots,
+            frames.prior_llr,
+            frames.geometry.live_positions,
+            *self.parameters(),
+        ]
+        inputs += [*(x.levels for x in frames.constellations), *(start.as_dict().values() if start else ())]
         wanted = torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
+        wanted |= torch.compiler.is_exporting()
         # Most operations here are small, and inference mode takes a fifth off the cost of each.
         with nullcontext() if wanted else torch.inference_mode():
             for q, running in islice(self.unroll(obs, start), most):  # noqa: B007
@@ -256,6 +279,14 @@ def _changes_of_layout(frames: Frames) -> Iterator[int]:
         else:
             longest = shortest = frame
             yield frame
+
+
+def _checked_frames(frames: Any) -> Frames:
+    if not isinstance(frames, Frames):
+        raise InputError(
+            f"frames: expected Frames, as from load_frames or simulate, got {type(frames).__name__}"
+        )
+    return frames
 
 
 def _check_choice(key: str, value: Any, choices: Iterable[str]) -> None:

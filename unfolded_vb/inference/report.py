@@ -116,9 +116,7 @@ def _of_streams(q: State, obs: Received, frames: Frames) -> Estimate:
         across = misfit(noise, x, channel) / seen.level * (noise.floor * whole.unit.square())[:, None, None]
         unit = whole.unit.to(seen.level.dtype).view(-1, 1, 1, 1)
     for stream, reading in enumerate(readings(q, obs)):
-        own = ((x.residual + x.mean[:, stream, None] * channel.cavity[:, stream].detach()) * unit).permute(
-            0, 2, 3, 1
-        )
+        own = ((x.residual + x.mean[:, stream, None] * channel.cavity[:, stream]) * unit).permute(0, 2, 3, 1)
         alone = frames.stream(stream).with_grid(own)
         parts.append(_of_stream(q, obs, stream, alone.upright(), channels[:, stream], reading, across))
         if (constellation := alone.constellation) is not None:

@@ -113,8 +113,8 @@ def _resumed(q: State, obs: Received, earlier: Estimate) -> State:
 
 def fit_pilots(obs: Received, per_symbol: bool = False, link: Posterior | None = None) -> Messages:
     """Fit the diffuse term to the pilots, by the layer's own updates."""
-    level = obs.whole.power.detach().sum((1, 2)) / obs.whole.num_samples
-    level, sent = level.to(obs.power.dtype), obs.power.detach().sum((1, 2, 3)) / obs.whole.used.sum((1, 2))
+    level = obs.whole.power.sum((1, 2)) / obs.whole.num_samples
+    level, sent = level.to(obs.power.dtype), obs.power.sum((1, 2, 3)) / obs.whole.used.sum((1, 2))
     noise = Noise((FIRST_NOISE * level).clamp_min(1e-7), Factors())
     power = ((1 - FIRST_NOISE) * level / sent).clamp_min(1e-7)[:, None].expand(-1, obs.num_streams)
     rival = _unfitted(power, noise, obs, _aligned(obs) if per_symbol else (), link)
@@ -153,7 +153,6 @@ def _trained(rival: Rival, noise: Noise, obs: Received) -> tuple[Rival, Noise]:
     return replace(rival, gains=rival.gains or (enabled,) * obs.num_streams), noise
 
 
-@torch.no_grad()
 def _aligned(obs: Received) -> tuple[SymbolGain, ...]:
     """Each symbol's timing and phase against those of the symbol with the most pilots."""
     gains = []
@@ -172,7 +171,7 @@ def _unfitted(
     # A stream's own pilots place it best. If it has none to itself, a code must keep the others away.
     lone = layout.is_pilot & (layout.is_pilot.sum(0) == 1)
     coded = ~lone.flatten(1).any(1)
-    pilots = obs.pilots.detach() * (lone | coded[:, None, None])
+    pilots = obs.pilots * (lone | coded[:, None, None])
     pilots = pilots * torch.stack([x.mean for x in gains], 1) if gains else pilots
     strides = [
         (own.coarser(shared).subcarrier_stride, shared.symbol_stride)
@@ -182,9 +181,7 @@ def _unfitted(
     ]
     # The peaks are judged as if all were noise, which only makes the priors count for more.
     drive = (
-        pilots.conj()[:, :, None]
-        * obs.y.detach()[:, None]
-        * (FIRST_NOISE / noise.floor).sqrt().view(-1, 1, 1, 1, 1)
+        pilots.conj()[:, :, None] * obs.y[:, None] * (FIRST_NOISE / noise.floor).sqrt().view(-1, 1, 1, 1, 1)
     )
     covers = [
         despreading(mask[0], stride) for mask, (_, stride) in zip(layout.training, strides, strict=True)
@@ -196,7 +193,7 @@ def _unfitted(
     cfo = link is not None and layout.pilot_runs == 1
     if cfo and link is not None:
         # One symbol of pilots shows no CFO, but the paths have looked for one in the data.
-        paths = expectations.channel(link, obs.fitted).detach()
+        paths = expectations.channel(link, obs.fitted)
         centre[:, 0, 1] = torch.linalg.vecdot(paths[:, :, :-1], paths[:, :, 1:]).sum((1, 2)).angle()
     prior = prior_about(centre, power, axes, allocation.geometry, allocation.priors, cfo)
     mean, variance = torch.zeros_like(drive), power[..., None, None].expand_as(obs.power)

@@ -84,7 +84,7 @@ class Sites(Batched):
     @property
     def shortfall(self) -> Tensor:
         """[frame, stream]: the factor by which a variance along the channel exceeds the mean precision's."""
-        return ((self.precision.sum((2, 3)) + 1e-20) / (self.along.sum((2, 3)) + 1e-20)).detach()
+        return (self.precision.sum((2, 3)) + 1e-20) / (self.along.sum((2, 3)) + 1e-20)
 
 
 @dataclass(frozen=True)

@@ -81,12 +81,12 @@ class Tuning(nn.Module):
 
     def site_damping(self, analytic: float) -> Tensor:
         """The share of its new value that a site takes. It follows the gains' step, in its odds."""
-        odds = self.get_parameter("damping_gain")[0].clamp(-MAX_LOG_STEP, MAX_LOG_STEP).exp()
+        odds = self._value("damping_gain")[0].clamp(-MAX_LOG_STEP, MAX_LOG_STEP).exp()
         return analytic * odds / (1 + analytic * (odds - 1))
 
     def noise_step(self) -> Tensor:
         """The length of the step of the messages' noise floor, in its logarithm."""
-        return self.get_parameter("damping_noise")[0].tanh().div(2).exp()
+        return self._value("damping_noise")[0].tanh().div(2).exp()
 
     def sweep_length(self, q: Posterior) -> Tensor:
         """[frame, 1]: the length of a whole sweep's move, as a multiple of the exact one."""
@@ -115,7 +115,7 @@ class Tuning(nn.Module):
         )
         return gain, noise
 
-    def _value(self, name: str, like: Tensor) -> Tensor:
+    def _value(self, name: str, like: Tensor | None = None) -> Tensor:
         return getattr(self, name).to(like)
 
     def _in_play(self, name: str) -> bool:

@@ -41,7 +41,6 @@ def channel_error(q: Posterior, obs: Observation) -> Tensor:
     return expectations.channel_variance(q, obs) * (1 + excess + missed / total.clamp_min(1))
 
 
-@torch.no_grad()
 def colour(q: Posterior, obs: Observation) -> Tensor:
     """[frame]: the factor on the `channel_error` from its part along interferers, which is hard to see."""
     if (noise := q.factors.get(SpatialNoise)) is None:
@@ -62,7 +61,6 @@ def colour(q: Posterior, obs: Observation) -> Tensor:
     return 1 + excess / expectations.freedom(q, obs).clamp_min(1)
 
 
-@torch.no_grad()
 def path_covariance(q: Posterior, obs: Observation) -> tuple[Tensor, Tensor]:
     """The `covariance` and the `shared` variance of `FittedPaths`."""
     weight, antennas = q.weight.double() * q.noise_precision[:, None, None], q.factors.aperture.weights(obs)

@@ -98,6 +98,10 @@ def checked_geometry(
 
     positions = None if antenna_positions is None else _positions(antenna_positions, antennas, 2 * half)
     if array_shape is not None:
+        if positions is not None and positions.requires_grad:
+            raise InputError(
+                "antenna_positions: expected no array_shape beside them, since they need a gradient"
+            )
         panel, place = _panel(geometry, array_shape, antenna_spacing, slants)
         on_panel = panel.positions()[place]
         if positions is not None and not (positions - positions[0]).allclose(on_panel, 0, 2 * FLAT * half):
@@ -122,11 +126,11 @@ def checked_geometry(
             f"antenna_positions: this array resolves about {resolved:.0f} directions, and the limit is "
             f"{MAX_DIRECTIONS}. Are they in metres? For antennas this far apart, leave the positions out"
         )
-    return geometry
+    return replace(geometry, live_positions=positions.clone()) if positions.requires_grad else geometry
 
 
 def _positions(value: Any, antennas: int, wavelength: float) -> Tensor:
-    positions = as_tensor("antenna_positions", value).detach().cpu()
+    positions = as_tensor("antenna_positions", value).cpu()
     if positions.shape != (antennas, 3) or positions.is_complex():
         raise InputError(
             f"antenna_positions: expected real shape [antenna, 3] = [{antennas}, 3], "
@@ -134,7 +138,7 @@ def _positions(value: Any, antennas: int, wavelength: float) -> Tensor:
         )
     if not positions.isfinite().all():
         raise InputError("antenna_positions: expected finite coordinates, got NaN or Inf")
-    distance = torch.pdist(positions.double())
+    distance = torch.pdist(positions.detach().double())
     nearest = float(distance[distance > 0].min()) / wavelength if distance.any() else 0.5
     if nearest > WAVELENGTHS_RANGE[1]:
         raise InputError(

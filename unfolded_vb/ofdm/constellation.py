@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -81,7 +80,7 @@ class Constellation:
                 f"constellation: expected a vector of 2, 4, 8 ... {MAX_POINTS} points, "
                 f"got shape {list(points.shape)}"
             )
-        levels = points.detach().cpu().reshape(1, -1).to(torch.complex128)
+        levels = points.cpu().reshape(1, -1).to(torch.complex128, copy=True)
         if not levels.isfinite().all() or len(set(levels[0].tolist())) < count:
             raise InputError("constellation: expected finite, distinct points")
         return cls("custom", levels)
@@ -90,10 +89,14 @@ class Constellation:
     def bits_per_symbol(self) -> int:
         return self.levels.shape[0] * (self.levels.shape[1].bit_length() - 1)
 
-    @cached_property
-    @torch.inference_mode(False)
+    @property
     def points(self) -> Tensor:
         """All points; point i carries the bits of i, most significant first."""
+        return self.levels[0] if len(self.levels) == 1 else self._sums
+
+    @cached_property
+    @torch.inference_mode(False)
+    def _sums(self) -> Tensor:
         return self.modulate(_labels(2**self.bits_per_symbol))
 
     @cached_property
@@ -104,15 +107,16 @@ class Constellation:
         reach = 1e-4 * points.abs().max()
         return next(p for p, x in turned.items() if ((x[:64, None] - points).abs().amin(1) <= reach).all())
 
-    @cached_property
-    def power(self) -> float:
+    @property
+    def power(self) -> Tensor:
         """The mean of |x|² over the points."""
-        return float(self.points.abs().square().mean())
+        return torch.view_as_real(self.points).square().sum(1).mean()
 
-    @cached_property
-    def squared_distance(self) -> float:
-        """Between the first point and its nearest neighbour."""
-        return float((self.points[1:] - self.points[0]).abs().min()) ** 2
+    @property
+    def squared_distance(self) -> Tensor:
+        """Between the first point and its nearest neighbours, whose mean has no kink where they tie."""
+        distances = torch.view_as_real(self.points[1:] - self.points[0]).square().sum(1)
+        return distances[distances < 1.01 * distances.min()].mean()
 
     def modulate(self, bits: Tensor) -> Tensor:
         """Symbols [...] for bits [..., bit]."""
@@ -178,13 +182,9 @@ class Constellation:
         odds = torch.nn.functional.logsigmoid(torch.cat([bits, -bits], 1)) + math.log(2)
         return (torch.cat([labels, 1 - labels], 1) * counted) @ odds
 
-    @cached_property
-    def _feature_table(self) -> np.ndarray:
-        levels = self.levels.flatten().numpy()
-        return np.stack([levels.real, levels.imag, abs(levels) ** 2], 1)
-
     def _features(self, like: Tensor) -> Tensor:
-        return torch.from_numpy(self._feature_table).to(like)
+        parts = torch.view_as_real(self.levels).flatten(0, 1)
+        return torch.cat([parts, parts.square().sum(1, keepdim=True)], 1).to(like)
 
     def _logits(self, matched: Tensor, energy: Tensor, prior: Tensor | None = None) -> Tensor:
         """Log-likelihoods [part, level, element], with the `log_prior` added."""

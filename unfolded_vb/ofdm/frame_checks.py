@@ -131,6 +131,8 @@ def finite_where_used(grid: Tensor, used: Tensor) -> Tensor:
     """The grid with its unused elements cleared; the others must be finite."""
     if not used.all():
         grid = torch.where(used[..., None], grid, 0)
+    if torch.compiler.is_exporting():  # a graph has no values to check
+        return grid
     extremes = torch.stack(torch.view_as_real(grid.detach()).aminmax())
     if not extremes.isfinite().all():
         frame, subcarrier, symbol, antenna = (~grid.isfinite()).nonzero()[0].tolist()

@@ -228,7 +228,7 @@ class Frames:
         """Several streams as one that sends their total power, as the noise and the grid's scale see them."""
         if not self.num_streams:
             return self
-        pilots = torch.linalg.vector_norm(self.pilots.detach(), dim=1).to(self.y.dtype)
+        pilots = torch.linalg.vector_norm(self.pilots, dim=1).to(self.y.dtype)
         one = {"num_streams": None, "transmitter": (0,), "constellations": self.constellations[:1]}
         masks = {"pilots": pilots, "data_mask": self.data_mask.any(1) & (pilots == 0)}
         return self._with({**dict.fromkeys(STREAM_KEYS), **one, **masks})

@@ -9,7 +9,7 @@ where τ includes the timing offset and ν the CFO. Other arrays have their own 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import torch
@@ -37,6 +37,8 @@ class Geometry:
     antenna_positions: tuple[tuple[float, ...], ...] | None = None  # [antenna, 3], without an `array_shape`
     antenna_polarisation: tuple[float, ...] | None = None  # only with positions, and if the slants differ
     unknown_antennas: int = 0  # their number, if there is neither a shape nor positions
+    # The `antenna_positions` as the caller's tensor, if that needs a gradient.
+    live_positions: Tensor | None = field(default=None, compare=False, repr=False)
 
     @property
     def num_symbols(self) -> int:
@@ -65,11 +67,17 @@ class Geometry:
 
     def positions(self, device: torch.device | None = None) -> Tensor:
         """[antenna, 3] in m; zeros for an unknown array."""
+        if self.live_positions is not None:
+            return self.live_positions.to(device)
         if self.array_shape is None:
             known = self.antenna_positions or [(0, 0, 0)] * self.unknown_antennas
             return torch.tensor(known, dtype=torch.float64, device=device)
         array = self.manifold(device)
         return (array.indices.T * array.indices.new_tensor(self.antenna_spacing)) @ array.basis[:2]
+
+    def detached(self) -> "Geometry":
+        """Without a gradient, as what is cached for a geometry must be."""
+        return self if self.live_positions is None else replace(self, live_positions=None)
 
     def manifold(self, device: torch.device | None = None) -> Manifold:
         if self.array_shape is not None:
@@ -112,6 +120,6 @@ class Geometry:
 @torch.inference_mode(False)
 def fine_beams(geometry: Geometry, device: torch.device) -> tuple[Tensor, Tensor]:
     """Steps [beam, 2] that cover all directions finely, and their `Manifold.beams` in single precision."""
-    array = geometry.manifold(device).centred()
+    array = geometry.detached().manifold(device).centred()
     steps = array.grid(FINE if geometry.num_antennas <= MANY_ANTENNAS else LESS_FINE)
     return steps, array.beams(steps).to(torch.complex64)

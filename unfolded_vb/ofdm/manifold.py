@@ -7,13 +7,12 @@ share a path's gain: a calibrated array is one group, and an unknown one has a g
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from unfolded_vb.ofdm.tensors import phasor, wrap
+from unfolded_vb.ofdm.tensors import cached_property, diagonalised, phasor, wrap
 
 # Antennas within this many wavelengths of a line or a plane, rms, lie on it: under 0.4° of phase.
 FLAT = 1e-3
@@ -56,7 +55,7 @@ class Manifold:
         """Antennas at `positions` [antenna, 3], in wavelengths."""
         member = torch.nn.functional.one_hot(group).to(positions)
         positions = positions - member @ (member.T @ positions / member.sum(0)[:, None])
-        variance, axes = torch.linalg.eigh(positions.T @ positions / len(positions))
+        variance, axes = diagonalised(positions.T @ positions / len(positions))
         rank, per_cosine = int((variance > FLAT**2).sum()), positions.new_full((2,), PER_COSINE)
         if rank == 3:
             return Solid(2 * math.pi * positions.T, axes.T.flip(0), per_cosine, group)

@@ -5,14 +5,14 @@ thousands of subcarriers, and float32 would floor the channel error near −90 d
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.manifold import Manifold
-from unfolded_vb.ofdm.tensors import apply, blank, phasor
+from unfolded_vb.ofdm.tensors import apply, blank, cached_property, diagonalised, phasor
 
 # Other unknowns are taken to use up at most this share of the information in any direction.
 MOST_TAKEN = 0.99
@@ -237,7 +237,7 @@ def invert_information(information: Tensor, taken: Tensor | None = None) -> Tens
     if taken is None:
         return torch.cholesky_inverse(root) * outer
     whitener = torch.linalg.solve_triangular(root, torch.diag_embed(scale), upper=False)
-    share, directions = torch.linalg.eigh((whitener @ taken @ whitener.mT).nan_to_num(0, 0, 0))
+    share, directions = diagonalised((whitener @ taken @ whitener.mT).nan_to_num(0, 0, 0))
     directions = whitener.mT @ directions
     return directions / (1 - share.clamp(0, MOST_TAKEN))[..., None, :] @ directions.mT
 

@@ -1,7 +1,7 @@
 """Small tensor helpers, and a base class for dataclasses whose tensors share a frame axis."""
 
+import functools
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
@@ -9,6 +9,32 @@ import torch
 from torch import Tensor
 
 Value = TypeVar("Value")
+
+
+class cached_property(functools.cached_property[Value]):
+    """Keeps its gradient even if it is first read under `no_grad`, since later readers may need it."""
+
+    def __init__(self, function: Callable[[Any], Value]) -> None:
+        super().__init__(functools.wraps(function)(lambda owner: _with_gradient(function, owner)))
+
+
+def _with_gradient(function: Callable[..., Value], *arguments: Any) -> Value:
+    if torch.is_grad_enabled() or torch.is_inference_mode_enabled() or torch.compiler.is_exporting():
+        return function(*arguments)
+    with torch.enable_grad():
+        return function(*arguments)
+
+
+def some(mask: Tensor) -> bool:
+    """Whether work that only `mask` needs must be done. A graph that is being exported always does it."""
+    return torch.compiler.is_exporting() or bool(mask.any())
+
+
+def places(mask: Tensor) -> Tensor:
+    """The indices at which such work must be done, for a `mask` of one axis."""
+    return (
+        torch.arange(len(mask), device=mask.device) if torch.compiler.is_exporting() else mask.nonzero()[:, 0]
+    )
 
 
 def abs2(z: Tensor) -> Tensor:
@@ -25,6 +51,11 @@ def squared_norm(z: Tensor) -> Tensor:
 def dot(first: Tensor, second: Tensor) -> Tensor:
     """Σ first* second over the last axis of two grids of one shape, with one temporary in place of two."""
     return first.conj_physical().mul_(second).sum(-1)
+
+
+def root(x: Tensor) -> Tensor:
+    """√x, and 0 with a finite gradient where x is not positive."""
+    return torch.where(x > 0, x, 1.0).sqrt() * (x > 0)
 
 
 def phasor(angle: Tensor) -> Tensor:
@@ -45,6 +76,30 @@ def apply(matrix: Tensor | None, x: Tensor) -> Tensor:
     return (rows @ matrix.mT if matrix.ndim == 3 else rows * matrix[:, None]).view(x.shape)
 
 
+def diagonalised(matrix: Tensor, precision: torch.dtype | None = None) -> tuple[Tensor, Tensor]:
+    """Rising eigenvalues, and eigenvectors, of a positive semidefinite `matrix`.
+
+    Eigenvectors have no gradient where their values meet, though a function of the matrix has. If what
+    follows has double `precision`, such values are moved apart a little. Single precision could not tell
+    them apart even then, so there the turns among them are left out.
+    """
+    double = (precision or matrix.dtype).to_real() == torch.float64
+    if matrix.requires_grad and double:
+        ramp = 1 + 1e-7 * torch.arange(matrix.shape[-1], device=matrix.device).double().square().sin()
+        matrix = matrix * (ramp[:, None] * ramp)
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    values = values.clamp_min(0)
+    if not matrix.requires_grad:
+        return values, vectors
+    change = vectors.mH @ (matrix - matrix.detach()) @ vectors
+    gap, total = values[..., None, :] - values[..., None], values[..., None, :] + values[..., None]
+    blur = (
+        (1e-10 if double else 1e-3) * total + torch.finfo(values.dtype).eps * values[..., -1:, None] + 1e-12
+    )
+    turned = vectors + vectors @ (gap / (gap.square() + blur.square()) * change)
+    return values + change.diagonal(0, -2, -1).real, turned
+
+
 def times(x: Tensor, factor: Tensor | None) -> Tensor:
     return x if factor is None else x * factor
 
@@ -52,7 +107,7 @@ def times(x: Tensor, factor: Tensor | None) -> Tensor:
 def product_of(*factors: Tensor | None) -> Tensor | None:
     """The product of those that are not None, or None."""
     present = [x for x in factors if x is not None]
-    return reduce(torch.mul, present) if present else None
+    return functools.reduce(torch.mul, present) if present else None
 
 
 def blank(like: Tensor, *shape: int) -> Tensor:
@@ -82,7 +137,7 @@ class Batched:
         """`function` of this and of `others` that go with it, which is worked out only once."""
         memory = vars(self).setdefault("memory", {})
         if function not in memory:
-            memory[function] = function(self, *others)
+            memory[function] = _with_gradient(function, self, *others)
         return cast(Value, memory[function])
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:

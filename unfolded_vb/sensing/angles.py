@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_vb.ofdm.geometry import HORIZONTAL, Geometry, fine_beams
 from unfolded_vb.ofdm.manifold import Manifold
-from unfolded_vb.ofdm.tensors import phasor, squared_norm, wrap
+from unfolded_vb.ofdm.tensors import phasor, root, squared_norm, wrap
 from unfolded_vb.sensing.offsets import SIGNIFICANT
 from unfolded_vb.sensing.paths import FittedPaths
 from unfolded_vb.sensing.site import POINTING_TOLERANCE
@@ -43,7 +43,7 @@ class Angles:
 
     def columns(self) -> dict[str, Tensor]:
         """The fields of an Estimate."""
-        std = self.covariance.diagonal(dim1=-2, dim2=-1).clamp(0, math.pi**2).sqrt()
+        std = root(self.covariance.diagonal(dim1=-2, dim2=-1).clamp_max(math.pi**2))
         columns = (*self.values.unbind(-1), *std.where(self.values.isfinite(), torch.nan).unbind(-1))
         return dict(zip(("azimuth", "elevation", "azimuth_std", "elevation_std"), columns, strict=True))
 

@@ -52,11 +52,7 @@ class DataCheck:
         """[frame, subcarrier, symbol]: the factor on each element's noise, given its combined `energy`."""
         energy = energy * data
         mean = energy.sum((1, 2), keepdim=True) / data.sum((1, 2), keepdim=True).clamp_min(1)
-        return (
-            1
-            + (self.noise_factor - 1).to(energy.dtype)[:, None, None]
-            * (energy / mean.clamp_min(1e-30)).detach()
-        )
+        return 1 + (self.noise_factor - 1).to(energy.dtype)[:, None, None] * (energy / mean.clamp_min(1e-30))
 
 
 @torch.no_grad()

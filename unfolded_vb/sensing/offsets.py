@@ -13,7 +13,7 @@ from torch import Tensor
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL
 from unfolded_vb.ofdm.lattice import Lattice
-from unfolded_vb.ofdm.tensors import abs2, phasor, wrap
+from unfolded_vb.ofdm.tensors import abs2, phasor, root, wrap
 from unfolded_vb.sensing.paths import FittedPaths
 
 # A path within 10 dB of the strongest is strong enough to be the direct one.
@@ -43,9 +43,9 @@ class Split:
         pivot = step.gather(1, weights.argmax(1, keepdim=True))
         around = wrap(step - pivot)
         shift, contrast = (weights * around).sum(1, keepdim=True), _contrast(weights)
-        variance = torch.einsum("bl,bli,bi->b", weights, covariance, weights)[:, None].detach()
+        variance = torch.einsum("bl,bli,bi->b", weights, covariance, weights)[:, None]
         if paths.shared is not None:
-            variance = variance + paths.shared[:, axis, None].detach()
+            variance = variance + paths.shared[:, axis, None]
         common = _in_units(paths, axis, wrap(pivot + shift), variance, per_unit)
         relative = _in_units(
             paths, axis, around - shift, ((contrast @ covariance) * contrast).sum(2), per_unit
@@ -75,9 +75,7 @@ def _in_units(
     """A value and its standard deviation. A product with NaN would put NaN into the gradient."""
     shown = (paths.variance[..., axis] > 0).any(1, keepdim=True)
     value = step / per_unit + 0.0  # adding zero turns −0.0 into 0.0
-    return value.where(shown, torch.nan), (variance.clamp_min(0).sqrt() / abs(per_unit)).where(
-        shown, torch.nan
-    )
+    return value.where(shown, torch.nan), (root(variance) / abs(per_unit)).where(shown, torch.nan)
 
 
 def own_variance(paths: FittedPaths, axis: int) -> Tensor:
@@ -157,4 +155,4 @@ def static_cluster(
     credible = unanimous | (power >= STRONG**2 * power.amax(1, keepdim=True))
     alone = ~(cluster & credible & (bearing >= beamwidth)).any(1)
     doubtful = (size < 2) | (2 * size < paths.active.sum(1)) | alone
-    return weights.detach() / weights.detach().sum(1, keepdim=True), doubtful
+    return weights / weights.sum(1, keepdim=True), doubtful

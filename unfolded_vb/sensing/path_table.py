@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, Geometry
 from unfolded_vb.ofdm.manifold import Manifold
-from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.ofdm.tensors import abs2, root
 from unfolded_vb.sensing.angles import Angles, angle_aliased, gain_at_origin
 from unfolded_vb.sensing.estimate import PATH_KEYS
 from unfolded_vb.sensing.localisation import in_plane, locate, position_covariance
@@ -116,7 +116,8 @@ def _doppler(
     moving = (cluster <= 0.5) & (frequency.relative.abs() > SIGNIFICANT * frequency.relative_std)
     doppler = frequency.relative + static
     # A path's own static shift cancels in `doppler`, except for its part in the CFO.
-    std = (frequency.relative_std.square() - doubt * (1 - 2 * cluster)).clamp_min(0).sqrt()
+    std = root(frequency.relative_std.nan_to_num().square() - doubt * (1 - 2 * cluster))
+    std = std.where(frequency.relative_std.isfinite(), torch.nan)
     velocity = doppler * frames.geometry.wavelength
     return (
         frequency,

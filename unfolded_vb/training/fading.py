@@ -21,6 +21,10 @@ from unfolded_vb.training.tr38901 import MODELS, RAY_OFFSETS, Model
 DIRECT_DOPPLER = 0.7
 
 
+# Settings of the simulator's own scenes, which a model of TR 38.901 replaces.
+OF_SCENES = ("monostatic", "clutter_points", "near_field", "range_migration", "target_acceleration")
+
+
 @dataclass(frozen=True)
 class Fading:
     """Each transmitter of a batch draws one of the `models`.
@@ -40,7 +44,7 @@ class Fading:
             raise InputError(f"delay_spread: expected seconds above 0, got {self.delay_spread[0]}")
 
     def check(self, scenario: Scenario) -> None:
-        for key in ("time_domain", "clipping_db", "beam_squint"):
+        for key in ("time_domain", "clipping_db", "beam_squint", *OF_SCENES):
             if getattr(scenario, key) not in (None, False):
                 raise InputError(f"{key}: needs the simulator's own paths, so it cannot go with a channel")
 

@@ -14,8 +14,8 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.evaluation.user_code import VARIANT, variant_of
 from unfolded_vb.inference import checkpoint
+from unfolded_vb.inference.checkpoint import VARIANT, variant_of
 from unfolded_vb.inference.model.learnt import PROFILES, LearntPriors
 from unfolded_vb.inference.model.received import Received
 from unfolded_vb.inference.receiver import Receiver, chunks

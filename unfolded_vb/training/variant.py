@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from unfolded_vb.errors import InputError
-from unfolded_vb.evaluation.user_code import VARIANT, load_receiver_class
+from unfolded_vb.evaluation.user_code import load_receiver_class
 from unfolded_vb.inference import checkpoint
 from unfolded_vb.inference.receiver import Receiver
 
@@ -63,8 +63,7 @@ class Variant:
             raise InputError(f"receiver: {self.name}: {error}") from error
 
     def checkpoint(self, receiver: Receiver) -> dict[str, Any]:
-        """The receiver's, with the own arguments and the class's name, which is only ever compared."""
+        """The receiver's, with the class's own arguments."""
         content = receiver.checkpoint()
         content[checkpoint.KEY]["config"] |= self.arguments
-        content[checkpoint.KEY] |= {VARIANT: self.name} if self.name else {}
         return content

@@ -64,10 +64,14 @@ class Axis:
     probes: Tensor  # [width·rank·shift, judged index]: Lᴴ after the shift
 
 
+def axes_of(geometry: Geometry, band: Band, dtype: torch.dtype, device: torch.device) -> tuple[Axis, ...]:
+    """Along the array, the band and time. They are kept for later frames unless they need a gradient."""
+    return (_axes if geometry.live_positions is None else _axes.__wrapped__)(geometry, band, dtype, device)
+
+
 @lru_cache(32)
 @torch.inference_mode(False)
-def axes_of(geometry: Geometry, band: Band, dtype: torch.dtype, device: torch.device) -> tuple[Axis, ...]:
-    """Along the array, the band and time."""
+def _axes(geometry: Geometry, band: Band, dtype: torch.dtype, device: torch.device) -> tuple[Axis, ...]:
     with torch.device("cpu"):
         axes = _array(geometry), _delay(geometry, band.width), _time(geometry, band.hop)
 
@@ -215,12 +219,13 @@ def _roots(waves: Tensor, profiles: Tensor) -> Tensor:
 
 def _root(matrix: Tensor, normal: bool = False) -> Tensor:
     """Orthogonal columns L with L Lᴴ = `matrix` `matrix`ᴴ, as few as will do; or those of unit length."""
-    tall = len(matrix) > matrix.shape[1]
-    values, vectors = torch.linalg.eigh(matrix.mH @ matrix if tall else matrix @ matrix.mH)
+    fixed, tall = matrix.detach(), len(matrix) > matrix.shape[1]
+    values, vectors = torch.linalg.eigh(fixed.mH @ fixed if tall else fixed @ fixed.mH)
     kept = values > NEGLIGIBLE**2 * values[-1]
     sizes = values[kept].sqrt()
-    basis = matrix @ (vectors[:, kept] / sizes) if tall else vectors[:, kept]
-    return basis if normal else basis * sizes
+    # With the right singular vectors held constant, L Lᴴ still has its exact gradient.
+    columns = matrix @ (vectors[:, kept] if tall else fixed.mH @ (vectors[:, kept] / sizes))
+    return columns / sizes if normal else columns
 
 
 def _pooling(distance: Tensor) -> Tensor:

@@ -76,7 +76,6 @@ def prior_about(
     return Prior(tuple(spectra), power, torch.zeros_like(power))
 
 
-@torch.no_grad()
 def strongest_arrival(
     drive: Tensor, precision: Tensor, strides: Tensor, axes: Sequence[Axis], geometry: Geometry, band: Band
 ) -> Tensor:

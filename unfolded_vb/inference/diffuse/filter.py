@@ -7,13 +7,12 @@ precisions take a few steps of conjugate gradients from there, and the variances
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from unfolded_vb.inference.diffuse.axes import Axis
-from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.ofdm.tensors import abs2, cached_property, diagonalised, some
 
 # Every direction has this share of the prior's power, which keeps its root invertible.
 RIDGE = 1e-8
@@ -52,7 +51,8 @@ class Measurements:
     @cached_property
     def is_product(self) -> bool:
         close = 100 * torch.finfo(self.precision.dtype).eps
-        return self.coupling is None and torch.allclose(self.product, self._precision, rtol=close)
+        product, precision = self.product.real.detach(), self._precision.real.detach()
+        return self.coupling is None and not some((product - precision).abs() > close * precision + 1e-8)
 
     def with_shares(self, share: Tensor) -> "Measurements":
         """For its `marginals` alone, if each symbol had only a `share` [frame, stream, symbol] of its own."""
@@ -67,7 +67,9 @@ class Measurements:
 
     def restated(self, channel: Tensor) -> Tensor:
         """The drive that leaves the same slope at `channel`, if the precision were that product."""
-        return self.drive if self.is_product else self.slope(channel).addcmul(channel, self.product)
+        if self.is_product and not self.precision.requires_grad:
+            return self.drive
+        return self.slope(channel).addcmul(channel, self.product)
 
     def gram(self, axis: int, columns: Tensor, steering: Tensor, at: slice = slice(None)) -> Tensor:
         """Of `columns` [any, index, column] on the indices `at` of an axis, under its part of that product.
@@ -100,7 +102,7 @@ class Modes:
         root = torch.linalg.cholesky_ex(prior).L
         # The modes' SNRs span more than single precision holds, and the weak ones must stay orthogonal.
         left = root.mH.to(torch.complex128)
-        snr, rotation = diagonalised(left @ gram.to(left.dtype) @ left.mH)
+        snr, rotation = diagonalised(left @ gram.to(left.dtype) @ left.mH, gram.dtype)
         return cls(atoms, root, rotation, snr.to(spectrum.dtype), axis.basis, steering[..., None])
 
     @cached_property
@@ -162,7 +164,10 @@ class Filter:
         """
         seen, shrink, over = self.seen, self.shrink, (2, 3, 4) if self.seen.coupling is None else (1, 2, 3, 4)
         if seen.is_product or not steps:
-            return scaled(analysed(seen.drive if steps else before, self.listeners), shrink), None
+            mean = scaled(analysed(seen.drive if steps else before, self.listeners), shrink)
+            if steps and seen.precision.requires_grad:  # the same values, but a product may not stay one
+                mean = scaled(analysed(seen.restated(self.channel(mean).detach()), self.listeners), shrink)
+            return mean, None
         mean = scaled(analysed(before * seen.product, self.listeners), shrink)
         channel, way, size = self.channel(mean), mean, None
         for _ in range(steps):
@@ -197,22 +202,6 @@ def analysed(grid: Tensor, columns: Sequence[Tensor | None]) -> Tensor:
     if delay is not None:
         grid = (delay.mH @ grid.flatten(2, 3).mT).mT.unflatten(2, grid.shape[2:4])
     return grid if array is None else (array.mH @ grid.flatten(3)).unflatten(3, grid.shape[3:])
-
-
-def diagonalised(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Rising eigenvalues, and eigenvectors, of a positive semidefinite `matrix`.
-
-    The gradient stays finite where eigenvalues meet; there a filter does not depend on the choice.
-    """
-    values, vectors = torch.linalg.eigh(matrix.detach())
-    values = values.clamp_min(0)
-    if not matrix.requires_grad:
-        return values, vectors
-    change = vectors.mH @ (matrix - matrix.detach()) @ vectors
-    gap, total = values[..., None, :] - values[..., None], values[..., None, :] + values[..., None]
-    blur = 1e-3 * total + torch.finfo(values.dtype).eps * values[..., -1:, None] + 1e-12
-    turned = vectors + vectors @ (gap / (gap.square() + blur.square()) * change)
-    return values + change.diagonal(0, -2, -1).real, turned
 
 
 def scaled(z: Tensor, factor: Tensor) -> Tensor:

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.inference.diffuse.axes import Axis
-from unfolded_vb.inference.diffuse.filter import Filter, Measurements, Modes, analysed, diagonalised, scaled
+from unfolded_vb.inference.diffuse.filter import Filter, Measurements, Modes, analysed, scaled
 from unfolded_vb.inference.model.learnt import LearntPriors
-from unfolded_vb.ofdm.tensors import Batched, abs2
+from unfolded_vb.ofdm.tensors import Batched, abs2, diagonalised
 
 # So many of the strongest modes of the array, delay and time judge the profiles of the other axes.
 JUDGES = (4, 4, 2)
@@ -108,7 +108,7 @@ def _evidence(index: int, axis: Axis, prior: Prior, old: Filter, drive: Tensor) 
     seen, steering = old.seen, prior.spectra[index].steering[..., axis.judged, None]
     columns = [None if i == index else x[..., -JUDGES[i] :] for i, x in enumerate(old.listeners)]
     if index:
-        heard = analysed(drive[(..., axis.judged, *[slice(None)] * (2 - index))], columns)
+        heard = analysed(drive[..., axis.judged, :] if index == 1 else drive[..., axis.judged], columns)
     else:  # the noise couples the antennas that are judged to all others
         heard = analysed(drive, [seen.antennas[..., axis.judged], *columns[1:]])
     heard = heard.movedim(PLACES[index], 2).flatten(3) * steering.conj()

@@ -1,7 +1,6 @@
 """One update of a diffuse term: its posterior, and from that the prior of the next."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,10 +9,14 @@ from unfolded_vb.inference.diffuse.axes import Axis, axes_of
 from unfolded_vb.inference.diffuse.filter import Filter, Measurements
 from unfolded_vb.inference.diffuse.spectra import Prior, improved, modes_of
 from unfolded_vb.inference.model.observation import Observation
-from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.ofdm.tensors import abs2, cached_property
 
 
 def axes_for(obs: Observation) -> tuple[Axis, ...]:
+    return obs.remembered(_axes)
+
+
+def _axes(obs: Observation) -> tuple[Axis, ...]:
     return axes_of(obs.allocation.geometry, obs.allocation.hops, obs.dtype, obs.unit.device)
 
 
@@ -66,4 +69,6 @@ class Term:
         ) + self.prior.cost
 
     def next_prior(self, drive: Tensor, obs: Observation) -> Prior:
-        return improved(self.prior, axes_for(obs), self.filter, self.coefficients, drive, obs.allocation.priors)
+        return improved(
+            self.prior, axes_for(obs), self.filter, self.coefficients, drive, obs.allocation.priors
+        )

@@ -47,9 +47,9 @@ def with_dense_enabled(q: Posterior, obs: Observation, frames: Tensor) -> Poster
     frames = frames & ~q.factors.enabled(Dense, obs)
     if not frames.any():
         return q
-    dense, centre = q.factors.get(Dense) or Dense.absent(obs), q.paths.strongest.detach().clone()
-    centre[:, DOPPLER] = q.paths.mean_doppler.detach()
-    power = (FIRST_SNR / obs.num_samples).clamp_min(FIRST_SHARE) / q.noise_precision.detach()
+    dense, centre = q.factors.get(Dense) or Dense.absent(obs), q.paths.strongest.clone()
+    centre[:, DOPPLER] = q.paths.mean_doppler
+    power = (FIRST_SNR / obs.num_samples).clamp_min(FIRST_SHARE) / q.noise_precision
     prior = _prior(centre, power, obs).where(frames, dense.prior)
     return q.including(
         replace(dense, enabled=dense.enabled | frames, prior=prior, fresh=dense.fresh | frames)
@@ -104,7 +104,6 @@ def _refitted(q: Posterior, obs: Observation, rounds: int) -> Posterior:
     return q.including(new if kept.all() else new.where(kept, Dense.absent(obs)))
 
 
-@torch.no_grad()
 def clutter(q: Posterior, obs: Observation) -> Tensor:
     """[frame, path]: the dense term's power in the cells around each path, over the noise there."""
     if (dense := q.factors.get(Dense)) is None:

@@ -86,7 +86,7 @@ class Gain(Factor):
     @classmethod
     def _priors(cls, obs: Observation) -> Family:
         family = cls.family(obs)
-        return replace(family, typical=obs.allocation.priors.radio(cls.AXES[0], family.typical).detach())
+        return replace(family, typical=obs.allocation.priors.radio(cls.AXES[0], family.typical))
 
     def updated(self, q: Posterior, obs: Observation) -> Self:
         return self.stepped(*self.likelihood(q, obs), obs)

@@ -19,7 +19,7 @@ from unfolded_vb.inference.model.factor import Whitening, disabled
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Beams, Posterior, on_frames
 from unfolded_vb.inference.model.significance import FALSE_ALARM_RATE, SIGNIFICANT_EVIDENCE
-from unfolded_vb.ofdm.tensors import abs2, apply, squared_norm, times
+from unfolded_vb.ofdm.tensors import abs2, apply, diagonalised, root, some, squared_norm, times
 
 MAX_RANK = 12
 # The covariance is taken from about this many elements, and from no fewer than that.
@@ -96,17 +96,19 @@ class Sample:
     count: Tensor  # [frame, 1]
 
     @classmethod
-    def of(cls, residual: Tensor, channel: Tensor, x: Tensor, doubts: Tensor, weight: Tensor) -> "Sample":
+    def of(
+        cls, residual: Tensor, channel: Tensor, x: Tensor, doubts: Tensor, weight: Tensor, used: Tensor
+    ) -> "Sample":
         """On the `sampled_lines`. The uncertain symbols add `doubts` [..., any, antenna] to the residual."""
-        columns, count = weight.flatten(0, 1).any(0), (weight > 0).sum((1, 2))[:, None].clamp_min(1)
-        scale = (weight / count[..., None]).sqrt()
+        columns, count = used.flatten(0, 1).any(0), used.sum((1, 2))[:, None].clamp_min(1)
+        scale = root(weight / count[..., None])
         back = torch.where(x == 0, 1.0, x.sgn().conj()) * scale
         residual, doubts = (
             (residual * back[..., None])[:, :, columns],
             (doubts * scale[..., None, None]).flatten(1, 3),
         )
         rows = residual.flatten(1, 2)
-        if squared_norm(doubts.flatten(1)).max() > 1e-3:
+        if some(squared_norm(doubts.flatten(1)) > 1e-3):
             rows = torch.cat([rows, doubts], 1)
         return cls(residual, channel[:, :, columns], rows, count)
 
@@ -127,7 +129,6 @@ def is_coloured(covariance: Tensor, samples: Tensor, obs: Observation) -> Tensor
     )
 
 
-@torch.no_grad()
 def _fit(q: Posterior, obs: Observation) -> SpatialNoise | None:
     if obs.whitening is not None:
         absent = SpatialNoise.absent(obs)
@@ -142,8 +143,10 @@ def _fit(q: Posterior, obs: Observation) -> SpatialNoise | None:
         expectations.channel(q, obs, lines),
     )
     weight = times(q.noise_precision.to(power.dtype)[:, None, None] * obs.used, q.factors.weight)
-    doubts = (channel * (power - abs2(x)).clamp_min(0).sqrt()[..., None])[:, :, :, None]
-    sample = Sample.of(obs.rows(lines) - x[..., None] * channel, channel, x, doubts, weight[:, lines])
+    doubts = (channel * root(power - abs2(x))[..., None])[:, :, :, None]
+    sample = Sample.of(
+        obs.rows(lines) - x[..., None] * channel, channel, x, doubts, weight[:, lines], obs.used[:, lines]
+    )
     return fitted(sample, 8 * q.noise_precision * expectations.rounding_error(q, obs) / obs.num_samples, obs)
 
 
@@ -157,7 +160,7 @@ def fitted(sample: Sample, least: Tensor, obs: Observation) -> SpatialNoise | No
     )
     variance = _antenna_variance(sample, power, directions * strong[:, None], obs)
     uneven = (variance != 1).any(1)
-    if not (uneven.any() or strong.any()):
+    if not (some(uneven) or some(strong)):
         return None
 
     scale = variance.rsqrt()
@@ -196,7 +199,7 @@ def _directions(
     seen = rows @ basis.conj()
     rest = squared_norm((rows - seen @ basis.mT).flatten(1)).double()[:, None]
     seen = seen.to(torch.complex128)
-    values, vectors = (x.flip(-1) for x in torch.linalg.eigh(seen.mT @ seen.conj()))
+    values, vectors = (x.flip(-1) for x in diagonalised(seen.mT @ seen.conj(), rows.dtype))
     taken = torch.arange(1, rank + 1, device=rows.device)
     left = (values.flip(1).cumsum(1).flip(1) - values)[:, :rank] + rest
     floor, values = left / (antennas - taken).clamp_min(1) + least, values[:, :rank]
@@ -206,7 +209,7 @@ def _directions(
     edge = (1 + (antennas.sqrt() + SIGNIFICANT_EVIDENCE**0.5) / sample.count**0.5).square()
     count = (((values > edge * floor) & (taken < antennas)) * taken).amax(1, keepdim=True)
     strong, excess = taken <= count, values / floor.gather(1, (count - 1).clamp_min(0))
-    if strong.any():
+    if some(strong):
         share = _white_share(apply(scale, sample.residual) @ directions.conj()[:, None])
         strong &= share * excess - 1 > WHITE_SHARE * (excess - 1)
     return directions, excess, strong
@@ -216,7 +219,7 @@ def _antenna_variance(sample: Sample, power: Tensor, directions: Tensor, obs: Ob
     """D [frame, antenna], of mean 1, from what the strong `directions` leave; 1 unless clearly uneven."""
     live, antennas = obs.antennas > 0, obs.num_antennas
     residual, variance = sample.residual, power
-    if (rank := (directions != 0).any(1).sum(1)).any():
+    if some(rank := (directions != 0).any(1).sum(1)):
         eye = torch.eye(live.shape[1], dtype=directions.dtype, device=live.device)
         outside = (eye - directions @ directions.mH) * power.rsqrt()[:, None]
         share, residual = 1 - squared_norm(directions), apply(outside, residual)
@@ -231,7 +234,7 @@ def _antenna_variance(sample: Sample, power: Tensor, directions: Tensor, obs: Ob
     variance, spread = unevenness(variance)
     uneven = torch.special.gammaincc(antennas / 2, sample.count[:, 0] * spread) < FALSE_ALARM_RATE**2
     uneven &= ((antennas - rank).square() > antennas) & (spread > LEAST_SPREAD * antennas)
-    if uneven.any():
+    if some(uneven):
         share = _white_share(residual)
         uneven &= unevenness(variance * share)[1] > WHITE_SHARE * spread + antennas / sample.count[:, 0]
         uneven &= (share * live).sum(1) > WHITE_SHARE * antennas

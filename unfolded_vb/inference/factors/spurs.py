@@ -16,7 +16,7 @@ from unfolded_vb.inference.model.factor import ElementGain, ElementWeight, disab
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE, surprise
-from unfolded_vb.ofdm.tensors import product_of, times
+from unfolded_vb.ofdm.tensors import product_of, some, times
 
 # The floor is read at this quantile of the lines, so that most of a band may be disturbed. Its normal score:
 QUANTILE, SCORE = 0.25, -0.6745
@@ -46,12 +46,11 @@ def update_spurs(q: Posterior, obs: Observation, *, settled: bool = True) -> Pos
     """Weigh each element by its noise, unless the observation comes weighted."""
     if obs.whitening is not None:
         return q
-    with torch.no_grad():
-        used, misfit = obs.allocation.used, expectations.element_misfit(q, obs)
-        misfit = misfit if q.factors.weight is None else misfit / q.factors.weight
-        least = (expectations.rounding_error(q, obs) / used.sum()).to(misfit.dtype)[:, None, None]
-        signal = times(q.response.energy, product_of(*(x.power for x in q.factors.all(ElementGain))))
-        spurs = spurs_of(misfit.clamp_min(0) + 8 * least, used, signal, obs, settled=settled)
+    used, misfit = obs.allocation.used, expectations.element_misfit(q, obs)
+    misfit = misfit if q.factors.weight is None else misfit / q.factors.weight
+    least = (expectations.rounding_error(q, obs) / used.sum()).to(misfit.dtype)[:, None, None]
+    signal = times(q.response.energy, product_of(*(x.power for x in q.factors.all(ElementGain))))
+    spurs = spurs_of(misfit.clamp_min(0) + 8 * least, used, signal, obs, settled=settled)
     if spurs is None:
         return q if q.factors.weight is None else replace(q, factors=q.factors.excluding(Spurs))
     return q.including(spurs)
@@ -80,12 +79,12 @@ def spurs_of(
     # A spur raises every symbol's misfit and a burst every subcarrier's, so each is judged again.
     per_subcarrier = weights(misfit, 2)
     per_symbol = weights(misfit * per_subcarrier, 1)
-    if (per_symbol < 1).any():
+    if some(per_symbol < 1):
         per_subcarrier = weights(misfit * per_symbol, 2)
         per_symbol = weights(misfit * per_subcarrier, 1)
     weight = per_subcarrier * per_symbol
     weight = weight * weights(misfit * weight, None)
-    if not (enabled := (weight < 1).flatten(1).any(1)).any():
+    if not some(enabled := (weight < 1).flatten(1).any(1)):
         return None
     cost = -obs.num_antennas * (weight.log() * used).sum((1, 2), dtype=torch.float64)
     absent = Spurs.absent(obs)
@@ -123,4 +122,4 @@ def _line_weights(total: Tensor, count: Tensor, antennas: Tensor, settled: bool)
     # The floor is itself uncertain, which counts like fewer samples in a line.
     effective = (samples if settled else 1) / (1 + 2 * ratio / lines)
     disturbed = (surprise(ratio, effective) > math.log(lines) + SIGNIFICANT_EVIDENCE) & (ratio > LEAST_EXCESS)
-    return torch.where(disturbed, 1 / ratio, 1.0)
+    return 1 / torch.where(disturbed, ratio, 1.0)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.ofdm.tensors import abs2, some
 
 # Beyond this magnitude, or below its inverse, sums of squares leave the range of float32.
 SAFE_MAGNITUDE = 1e10
@@ -18,14 +18,14 @@ def conditioned(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     peak = torch.maximum(parts.amax(1), -parts.amin(1)).double()
     unsafe = (peak > 0) & ((peak < 1 / SAFE_MAGNITUDE) | (peak > SAFE_MAGNITUDE))
     divisor = torch.where(unsafe, peak, 1.0)
-    if unsafe.any():
+    if some(unsafe):
         y = torch.view_as_complex(torch.view_as_real(y).double() / divisor.view(-1, 1, 1, 1, 1)).to(y.dtype)
     samples = y.detach().flatten(1, 2)
     # A frame at a time, so that the squares stay in the cache.
     power = torch.stack([torch.view_as_real(x).flatten(1).square().sum(0) for x in samples])
     power = power.unflatten(1, (-1, 2)).sum(2).double()
     dead = _dead(samples, power)
-    if (dead & (power > 0)).any():
+    if some(dead & (power > 0)):
         y = y * ~dead[:, None, None]
     return y, divisor, (~dead).double()
 
@@ -37,7 +37,7 @@ def _dead(samples: Tensor, power: Tensor) -> Tensor:
     weak = ~dead & (power < WEAK_SHARE * -(-heard).nanmedian(1, keepdim=True).values)
     strong = ~dead & ~weak
     count = strong.sum(1, keepdim=True)
-    if not (weak := weak & (count > 1)).any():
+    if not some(weak := weak & (count > 1)):
         return dead
     scale = power.clamp_min(1e-30).rsqrt()
     shared = (abs2((samples.mH @ samples) * scale[:, None] * scale[..., None]) * strong[:, None]).sum(2)

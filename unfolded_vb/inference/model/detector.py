@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from unfolded_vb.ofdm.constellation import Constellation
-from unfolded_vb.ofdm.tensors import abs2, pad_to
+from unfolded_vb.ofdm.tensors import abs2, pad_to, places
 
 # Two streams of 16QAM or four of QPSK. Enumeration costs as much as EP at about this size.
 EXACT_HYPOTHESES = 256
@@ -112,17 +112,12 @@ def final_llr(
     if not EXACT_HYPOTHESES < 2 ** sum(x.bits_per_symbol for x in constellations) <= FINAL_HYPOTHESES:
         return llr
     scale = gram.detach().diagonal(dim1=1, dim2=2).real.clamp_min(1e-20).rsqrt()
-    at = abs2(gram.detach() * scale[..., None] * scale[:, None]).triu(1).sum((1, 2)) > COUPLED
-    if not at.any():
+    coupled = abs2(gram.detach() * scale[..., None] * scale[:, None]).triu(1).sum((1, 2)) > COUPLED
+    if not len(at := places(coupled)):
         return llr
-    exact = detect(
-        matched[at],
-        gram[at],
-        constellations,
-        prior if prior is None else prior[at],
-        exact_up_to=FINAL_HYPOTHESES,
-    )
-    return llr.index_put((at,), exact.llr)
+    prior = prior if prior is None else prior[at]
+    exact = detect(matched[at], gram[at], constellations, prior, exact_up_to=FINAL_HYPOTHESES)
+    return llr.index_put((at,), exact.llr.where(coupled[at, None, None], llr[at]))
 
 
 def linear(matched: Tensor, gram: Tensor, power: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,7 +7,7 @@ where w has the precision γ · ElementWeight[n,k] · WᴴW, and W is the Whiten
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import reduce
 from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.ofdm.geometry import HORIZONTAL, VERTICAL
-from unfolded_vb.ofdm.tensors import Batched, abs2, apply, product_of
+from unfolded_vb.ofdm.tensors import Batched, abs2, apply, cached_property, product_of
 
 if TYPE_CHECKING:
     from unfolded_vb.inference.model.posterior import Posterior

@@ -49,22 +49,23 @@ def information_along(constellation: Constellation, snr: Tensor) -> Tensor:
 
     A known symbol of unit power has 1.
     """
-    table = torch.tensor(_information_table(constellation), dtype=snr.dtype, device=snr.device)
-    place = ((10 * snr.detach().clamp_min(1e-9).log10() - TABLE_DB[0]) / TABLE_DB.step).clamp(
-        0, len(table) - 1.001
-    )
+    table = (_information_table if constellation.levels.requires_grad else _kept_table)(constellation).to(snr)
+    place = ((10 * snr.clamp_min(1e-9).log10() - TABLE_DB[0]) / TABLE_DB.step).clamp(0, len(table) - 1.001)
     return torch.lerp(table[place.long()], table[place.long() + 1], place.frac())
 
 
-@lru_cache(16)
-def _information_table(constellation: Constellation) -> list[float]:
+def _information_table(constellation: Constellation) -> Tensor:
     """The mean squared score over a fixed sample of symbols and noise."""
     rng, points = np.random.default_rng(0), constellation.points
-    noise = torch.from_numpy(rng.normal(size=(TABLE_SAMPLES, 2)) @ [1, 1j])
+    noise = torch.tensor(rng.normal(size=(TABLE_SAMPLES, 2)) @ [1, 1j], device="cpu")
     root = torch.tensor(TABLE_DB, dtype=torch.float64, device="cpu").div(20).mul(math.log(10)).exp()[:, None]
     y = (
         root * points[np.resize(rng.permutation(len(points)), TABLE_SAMPLES)]
         + noise / abs2(noise).mean().sqrt()
     )
     mean, power = constellation.moments(root * y, root.square().expand(y.shape))
-    return abs2(mean.conj() * y - power * root).mean(1).clamp_max(abs2(points).mean()).tolist()
+    table = abs2(mean.conj() * y - power * root).mean(1)
+    return table * (constellation.power / table[-1])  # a certain symbol tells its power
+
+
+_kept_table = lru_cache(16)(torch.inference_mode(False)(_information_table))

@@ -49,7 +49,7 @@ class LearntPriors(nn.Module):
 
     def tail(self) -> Tensor:
         """The share of a delay profile's power that lies in late echoes, under a half."""
-        value = self.get_parameter("delay_profile")[-1]
+        value = self._weights("delay_profile")[-1]
         return torch.where(value < 0, -value, value).tanh() / 2  # unlike `abs`, this has a slope at 0
 
     def doppler(self, spread: Tensor, shift: Tensor) -> Tensor:
@@ -63,19 +63,20 @@ class LearntPriors(nn.Module):
 
     def radio(self, axis: int, typical: Tensor) -> Tensor:
         """The `typical` deviations [part] of the gain along an `axis`: its amplitude, its phase, any more."""
-        scale = _bounded(self.get_parameter("radio_prior").view(3, 2)[axis].to(typical), MOST_LOG_SCALE).exp()
-        return typical * nn.functional.pad(scale, (0, len(typical) - 2), value=1.0)
+        scale = _bounded(self._weights("radio_prior").view(3, 2)[axis].to(typical), MOST_LOG_SCALE).exp()
+        return typical.clamp_max(1e30) * nn.functional.pad(scale, (0, len(typical) - 2), value=1.0)
 
     def damping(self, analytic: float) -> Tensor:
         """The share of each update that the joint detector takes."""
-        odds = _bounded(self.get_parameter("detector_damping")[0].double(), MOST_LOG_SCALE).exp()
+        odds = _bounded(self._weights("detector_damping")[0].double(), MOST_LOG_SCALE).exp()
         return analytic * odds / (1 + analytic * (odds - 1))
+
+    def _weights(self, name: str) -> Tensor:
+        return getattr(self, name)  # `get_parameter` would refuse the plain tensors of `functional_call`
 
     def _profile(self, name: str, *places: Tensor) -> Tensor:
         """The sum of the parameter's rows, each at its place from 0 to 1."""
-        rows = _bounded(
-            self.get_parameter(name)[: len(places) * KNOTS].view(-1, KNOTS).to(places[0]), MOST_NATS
-        )
+        rows = _bounded(self._weights(name)[: len(places) * KNOTS].view(-1, KNOTS).to(places[0]), MOST_NATS)
         knots = torch.arange(KNOTS, device=rows.device)
         hats = ((1 - (x.clamp(0, 1)[..., None] * (KNOTS - 1) - knots).abs()).clamp_min(0) for x in places)
         return sum((hat @ row for hat, row in zip(hats, rows, strict=True)), rows.new_zeros(()))
@@ -87,7 +88,7 @@ class LearntPriors(nn.Module):
         """
         has_networks = any(name.startswith(prefix + "spectra.") for name in weights)
         if has_networks and self.spectra is None:
-            self.spectra = _networks().to(self.get_parameter("radio_prior")).requires_grad_(False)
+            self.spectra = _networks().to(self._weights("radio_prior")).requires_grad_(False)
         if not any(name.startswith(prefix) for name in weights):
             weights.update({prefix + name: torch.zeros(size) for name, size in SIZES.items()})
         if self.spectra is not None and not has_networks:

@@ -1,7 +1,6 @@
 """Frames as the updates see them: at unit power, with their indices, and behind a few products."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, Geometry
 from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.steering import Axes
-from unfolded_vb.ofdm.tensors import Batched, abs2, apply, blank, dot, squared_norm
+from unfolded_vb.ofdm.tensors import Batched, abs2, apply, blank, cached_property, dot, squared_norm
 
 # Delays are sought from this share of the unambiguous range before the strongest path, to the rest after it.
 EARLY_SHARE = 0.25
@@ -109,7 +108,7 @@ class Observation(Batched):
         grid, divisor, live = conditioned(frames.y)
         power = squared_norm(grid)
         sent = (abs2(frames.pilots) + frames.data_mask).sum((1, 2)).double() * live.sum(1)
-        received = power.detach().sum((1, 2)).double()
+        received = power.sum((1, 2)).double()
         level = torch.where(received > 0, received / sent, 1.0).sqrt()
         power = power / level.square().to(power.dtype)[:, None, None]
         present = frames.used.any(1, keepdim=True) | ~allocation.used.any(0)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from unfolded_vb.inference.model import von_mises
 from unfolded_vb.inference.model.factor import Aperture, Factor, Factors
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
-from unfolded_vb.ofdm.tensors import Batched, abs2, apply, pad_to, squared_norm, times, wrap
+from unfolded_vb.ofdm.tensors import Batched, abs2, apply, cached_property, pad_to, squared_norm, times, wrap
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ The evidence chooses the variance s and the spectrum, and where there is none fo
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from numpy.polynomial.legendre import legvander
 from torch import Tensor
 
 from unfolded_vb.ofdm.steering import invert_information
-from unfolded_vb.ofdm.tensors import Batched
+from unfolded_vb.ofdm.tensors import Batched, cached_property, places, root, some
 
 MAX_BASIS = 64
 # A long profile's variance is worked out at about so many points.
@@ -98,34 +98,31 @@ class Regression:
             family, precision, drive - precision * (gauge @ trend)[..., 0], trend[..., 0], covariance, gram
         )
 
-    @torch.no_grad()
     def choose(self) -> tuple[Tensor, Tensor, Tensor]:
         """The best shape and variance [frame, part], and their log posterior odds against a flat profile.
 
         Each function is judged by what it adds to the smoother ones, so the odds are only about right.
         """
         family, total = self.family, self.precision.sum(2, keepdim=True).clamp_min(1e-30)
-        scales = SCALE_STEP ** torch.arange(SCALES, dtype=torch.float32, device=total.device)[:, None]
+        scales = SCALE_STEP ** torch.arange(SCALES, dtype=total.dtype, device=total.device)[:, None]
 
         def odds(prior: Tensor, snr: Tensor, score: Tensor, counts: Tensor | float = 1.0) -> Tensor:
-            snr = prior * snr.float()
-            return (score.float() * snr / (1 + snr) - counts * snr.log1p()).sum(-1) / 2
+            snr = prior * snr
+            return (score * snr / (1 + snr) - counts * snr.log1p()).sum(-1) / 2
 
         precision, drive, basis, gauge = self.precision, self.drive, family.basis, family.gauge
         along, gram = self.gram[..., gauge.shape[3] :].tensor_split((gauge.shape[3],), 2)
         # The ridge passes over functions that the samples cannot tell from smoother ones.
         ridge = (1e-9 * gram.diagonal(dim1=2, dim2=3) + 1e-30).diag_embed()
-        root = torch.linalg.cholesky_ex(gram - along.mT @ self.gauge_covariance @ along + ridge).L
-        new = torch.linalg.solve_triangular(root, (drive @ basis)[..., None], upper=False)[..., 0]
+        factor = torch.linalg.cholesky_ex(gram - along.mT @ self.gauge_covariance @ along + ridge).L
+        new = torch.linalg.solve_triangular(factor, (drive @ basis)[..., None], upper=False)[..., 0]
         snr, score = (
-            x[:, :, None, None] for x in (root.diagonal(dim1=2, dim2=3).square() / total, new.square())
+            x[:, :, None, None] for x in (factor.diagonal(dim1=2, dim2=3).square() / total, new.square())
         )
-        smooth = odds(family.spectra.float()[:, None] * scales, snr, score)
+        smooth = odds(family.spectra[:, None] * scales, snr, score)
         white = smooth.new_zeros(*smooth.shape[:2], SCALES)
         if family.has_white:
-            counts = (precision > 0) * (
-                1 - precision * (gauge * (gauge @ self.gauge_covariance)).sum(3)
-            ).float()
+            counts = (precision > 0) * (1 - precision * (gauge * (gauge @ self.gauge_covariance)).sum(3))
             score = drive.square() / precision.clamp_min(1e-30)
             white = odds(scales, *(x[:, :, None] for x in (precision / total, score, counts)))
         table = (torch.cat([smooth, white[:, :, None]], 2) + family.log_prior[..., None]).flatten(2)
@@ -184,8 +181,8 @@ class Regression:
 
         gained = (pull * weights).sum((2, 3)) + (white * kept * drive.square() + kept.log()).sum(2)
         odds = (gained - _log_determinant(model.information) - _log_determinant(self.gauge_covariance)) / 2
-        own = (mean - (family.gauge @ weights[:, :, :directions])[..., 0]).detach()
-        rms = ((precision * own.square()).sum(2) / precision.sum(2).clamp_min(1e-30)).detach().sqrt()
+        own = mean - (family.gauge @ weights[:, :, :directions])[..., 0]
+        rms = root((precision * own.square()).sum(2) / precision.sum(2).clamp_min(1e-30))
         odds = torch.where(found, odds + model.log_prior - rms / family.typical, 0.0)
         count = (precision * variance).sum(2)
         fit = (drive * mean - precision * mean.square() / 2).sum(2) - count / 2
@@ -221,11 +218,11 @@ class _Model:
         found = wanted[:, None] & (odds > LEAST_EVIDENCE)
         scale = (scale * found)[..., None]
         spectra = torch.cat([family.spectra, family.basis.new_zeros(1, family.basis.shape[1])])
-        size = torch.nn.functional.pad((scale * spectra[shape]).sqrt(), (family.gauge.shape[3], 0), value=1.0)
+        size = torch.nn.functional.pad(root(scale * spectra[shape]), (family.gauge.shape[3], 0), value=1.0)
         white = scale * (shape == len(family.spectra))[..., None]
         kept = 1 / (1 + white * precision)
         gram = regression.gram
-        if white.any():
+        if some(white):
             gram = family.gram(kept * precision)
         ridge = torch.arange(size.shape[2], device=size.device) >= family.gauge.shape[3]
         information = gram * size[..., None] * size[:, :, None] + ridge.diag()
@@ -235,7 +232,7 @@ class _Model:
 
 def _sampled_rows(precision: Tensor) -> Tensor:
     """The indices at which any frame or part has a `precision`."""
-    return precision.flatten(0, 1).any(0).nonzero()[:, 0]
+    return places(precision.flatten(0, 1).any(0))
 
 
 def _log_determinant(matrix: Tensor) -> Tensor:

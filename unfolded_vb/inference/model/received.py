@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,7 +12,7 @@ from unfolded_vb.inference.model.pilots import check_distinct, shared_lattice
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.lattice import Lattice
-from unfolded_vb.ofdm.tensors import Batched, abs2, times
+from unfolded_vb.ofdm.tensors import Batched, abs2, cached_property, times
 
 
 @dataclass(frozen=True)
@@ -89,8 +88,12 @@ class Layout:
     @cached_property
     def data_power(self) -> Tensor:
         """⟨|x|²⟩ on the data, before anything is received."""
-        powers = [x.power for x in self.constellations] or [0.0]
-        return self.is_data * torch.tensor(powers, device=self.is_data.device)[:, None, None]
+        if not self.constellations:
+            return self.is_data.float()
+        return (
+            self.is_data
+            * torch.stack([x.power for x in self.constellations]).to(self.is_data.device)[:, None, None]
+        )
 
 
 @dataclass(frozen=True)
@@ -161,7 +164,7 @@ class Received(Batched):
     @cached_property
     def power(self) -> Tensor:
         """⟨|x|²⟩ [frame, stream, subcarrier, symbol], before anything is received."""
-        return abs2(self.pilots) + self.layout.data_power * self.whole.present[:, None]
+        return abs2(self.pilots) + self.layout.data_power.to(self.whole.power) * self.whole.present[:, None]
 
     def pilots_alone(self, mask: Tensor | None = None) -> "Received":
         """Without the data, and with only the pilots in a `mask` that broadcasts to theirs."""

@@ -23,7 +23,7 @@ class SpectrumNetwork(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, cues: Tensor, near: Tensor) -> Tensor:
-        """[..., cell] for logarithmic `cues` [..., cell, CUES] and the pooling weights `near` [cell, cell]."""
+        """[..., cell] for logarithmic `cues` [..., cell, CUES] and pooling weights `near` [cell, cell]."""
         features = nn.functional.silu(self.first((cues / 2).asinh().to(self.first.weight.dtype)))
         pooling = (near / near.sum(1, keepdim=True)).to(features.dtype)
         for block in self.blocks:

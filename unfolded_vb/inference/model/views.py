@@ -5,7 +5,6 @@ an array, and the layers are fitted as such: as copies of the array side by side
 """
 
 from dataclasses import replace
-from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -58,16 +57,16 @@ def _allocation(streams: list[int], obs: Received) -> Allocation:
     return layout.allocations[key]
 
 
-@lru_cache(16)
 def side_by_side(geometry: Geometry, copies: int) -> Geometry:
     if copies == 1:
         return geometry
     if geometry.unknown_antennas:
         return replace(geometry, unknown_antennas=copies * geometry.unknown_antennas)
-    group = geometry.manifold().group.tolist()
+    group, live = geometry.manifold().group.tolist(), geometry.live_positions
     return replace(
         geometry,
         array_shape=None,
+        live_positions=None if live is None else live.repeat(copies, 1),
         antenna_positions=tuple(map(tuple, geometry.positions().tolist())) * copies,
         antenna_polarisation=tuple(float(copy * len(group) + x) for copy in range(copies) for x in group),
     )

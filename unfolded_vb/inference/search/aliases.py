@@ -53,7 +53,6 @@ class _Shifts:
         return on_frames(chosen, lambda q, obs: with_paths(q, obs, paths[chosen]), q, obs)
 
 
-@torch.no_grad()
 def resolve_aliases(q: Posterior, obs: Observation) -> Posterior:
     """Place the paths against the strongest, which is in slot 0, and then all of them together."""
     constellation = obs.allocation.constellation
@@ -71,7 +70,6 @@ def resolve_aliases(q: Posterior, obs: Observation) -> Posterior:
     return with_common_alias(q, obs, symbols, constellation, shifts)[0]
 
 
-@torch.no_grad()
 def with_common_alias(
     q: Posterior,
     obs: Observation,
@@ -87,6 +85,7 @@ def with_common_alias(
     return shifts.apply(q, obs, choice.expand_as(q.paths.gain)), torch.cat([*steps, turn], 1) * (choice > 0)
 
 
+@torch.no_grad()
 def _hidden_shifts(obs: Observation) -> _Shifts:
     stride, time = obs.allocation.pilot_lattice.subcarrier_stride, obs.axes.time
     count = (
@@ -108,6 +107,7 @@ def _transform(terms: Tensor, delay: Tensor, doppler: Tensor, obs: Observation) 
     return per_symbol.unflatten(0, terms.shape[:2]) @ phasor(-obs.axes.time[:, None] * doppler).to(obs.dtype)
 
 
+@torch.no_grad()
 def _relative_choice(q: Posterior, obs: Observation, shifts: _Shifts) -> Tensor:
     """Match y yᴴ ≈ ĥ ĥᴴ + N0 I, which needs no symbols, in each path's product with the strongest."""
     beams, real = q.beams, obs.power.dtype
@@ -131,6 +131,7 @@ def _relative_choice(q: Posterior, obs: Observation, shifts: _Shifts) -> Tensor:
     return choice * better
 
 
+@torch.no_grad()
 def _common_choice(
     q: Posterior, obs: Observation, shifts: _Shifts, symbols: Tensor, constellation: Constellation
 ) -> Tensor:

@@ -13,7 +13,7 @@ from unfolded_vb.inference.model.posterior import Paths, Posterior
 from unfolded_vb.inference.search.scan import Scan, scan_of
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL, fine_beams
 from unfolded_vb.ofdm.steering import Axes
-from unfolded_vb.ofdm.tensors import abs2, blank, phasor, squared_norm, wrap
+from unfolded_vb.ofdm.tensors import abs2, blank, diagonalised, phasor, squared_norm, wrap
 
 # Data are searched up to this Doppler shift, in subcarrier spacings, from the known paths. Past it a path
 # leaks between subcarriers and leaves the model; the pilots are searched over their whole range all the same.
@@ -48,7 +48,7 @@ class Cube:
         """Without the course that most of the residual shares, which for static clutter is the mean."""
         weight = self.weight.to(self.values.dtype)[..., None]
         rows = (self.values / (weight + 1e-6)).mT.flatten(1, 2)
-        course = torch.linalg.eigh((rows.mT @ rows.conj()).to(torch.complex128)).eigenvectors[..., -1]
+        course = diagonalised((rows.mT @ rows.conj()).to(torch.complex128), rows.dtype)[1][..., -1]
         along = course.to(weight.dtype)[:, None, :, None]
         level = (along.conj() * self.values).sum(2, True) / ((abs2(along) * weight).sum(2, True) + 1e-20)
         return replace(self, values=self.values - level * (along * weight), clutter=course)
@@ -83,7 +83,9 @@ def residual_cube(q: Posterior, obs: Observation) -> Cube:
         run = slice(first, last + 1)
         parts.append(expectations.residual_modes(q, obs, blocks[:, run] * turn[..., run], run))
     values = parts[0] if len(parts) == 1 else torch.cat(parts, 2)
-    values *= phasor(-centre[:, DELAY, None] * obs.axes.subcarrier).to(obs.dtype)[:, :, None, None]
+    values = values.mul_(
+        phasor(-centre[:, DELAY, None] * obs.axes.subcarrier).to(obs.dtype)[:, :, None, None]
+    )
     weight = q.known_weight.double() @ member.T
 
     # Evenly spaced blocks need one cell each; sparse ones need enough to tell their grating lobes apart.
@@ -121,12 +123,13 @@ def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
     ]
     power = blank(obs.power, len(values), len(cube.doppler), groups * beams, size)
     batch = max(CACHED_VALUES // power[0].numel(), 1)
-    for part, target in zip(values.split(batch), power.split(batch), strict=True):
+    for first in range(0, len(values), batch):
+        part = values[first : first + batch]
         # Short axes go faster as products than as FFTs. Each moves to the front, which leaves delay last.
         for matrix in matrices:
             part = matrix.expand(len(part), -1, -1).bmm(part.reshape(len(part), -1, matrix.shape[1]).mT)
-        squares = torch.view_as_real(torch.fft.fft(part.view_as(target))).square_()
-        torch.add(squares[..., 0], squares[..., 1], out=target)
+        squares = torch.view_as_real(torch.fft.fft(part.view(-1, *power.shape[1:]))).square_()
+        power[first : first + batch].copy_(squares[..., 0]).add_(squares[..., 1])
     power = power if groups == 1 else power.unflatten(2, (groups, beams)).sum(2)
 
     delay = 2 * math.pi * torch.fft.fftfreq(size, pitch, dtype=torch.float64, device=values.device)
@@ -154,6 +157,7 @@ def refine_peaks(
 
     def climb(axis: int, line: Tensor, index: Tensor) -> Tensor:
         """Move along `axis`, and return the turn that this gives a `line` [frame, peak, group, index]."""
+        nonlocal frequency
         trials = phasor(index[..., None] * (zoom * -cell[axis])).to(dtype)
         height = abs2(line @ trials).sum(2, dtype=torch.float64)
         if axis == DOPPLER:
@@ -162,7 +166,7 @@ def refine_peaks(
         left, middle, right = height.gather(-1, top + torch.arange(-1, 2, device=top.device)).unbind(-1)
         vertex = (0.5 * (right - left) / (2 * middle - left - right).clamp_min(1e-300)).clamp(-1, 1)
         shift = (zoom[top[..., 0]] + vertex * (zoom[1] - zoom[0])) * cell[axis] * free[:, axis, None]
-        frequency[..., axis] += shift
+        frequency = frequency.select_scatter(frequency[..., axis] + shift, -1, axis)
         return phasor(-shift[..., None] * index).to(dtype)
 
     g, u, b = axes.split(phasor(-axes.phase(frequency)).to(dtype))
@@ -174,7 +178,10 @@ def refine_peaks(
             _best_lobe(cube, frequency, on_array, paths, obs),
             frequency[..., HORIZONTAL:],
         )
-        frequency[..., HORIZONTAL:], b = steps, phasor(-array.phase(steps)).to(dtype)
+        frequency, b = (
+            torch.cat([frequency[..., :HORIZONTAL], steps], 2),
+            phasor(-array.phase(steps)).to(dtype),
+        )
     for axis in sorted({HORIZONTAL, VERTICAL} & set(obs.shown)):
         index = array.slopes(frequency[..., HORIZONTAL:])[..., axis - HORIZONTAL, :]
         b = b * climb(axis, (on_array * b)[:, :, None] * members, index)
@@ -189,6 +196,7 @@ def refine_peaks(
     return frequency, abs2(line.sum((2, 3)))
 
 
+@torch.no_grad()
 def _best_lobe(cube: Cube, frequency: Tensor, on_array: Tensor, paths: Paths, obs: Observation) -> Tensor:
     """The steps [frame, peak, 2] of the beam that hears the most for the energy that is left to it.
 

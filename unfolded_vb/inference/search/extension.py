@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from unfolded_vb.inference.factors.dense import Dense, update_dense, with_dense_enabled
@@ -28,13 +27,13 @@ def extend(
         mean_field: those whose symbols come from these paths alone.
         leading: those in which no rival is ahead.
     """
-    with torch.no_grad():  # under older symbols, the layer's own step would come back as false paths
-        current, findings, whitened = search(on_frames(mean_field, update_symbols, q, obs), obs)
-        # Only a symbol gain can hide from the search, at Doppler shifts beyond its reach.
-        allowed = (findings.significant.any(1) | findings.diffuse)[:, None] | among(obs, SymbolGain)
-        # Where the start saw an excess that no fixed gain explained, the data shows only more of its rays.
-        allowed = allowed & ~(q.diffuse[:, None] & among(obs, *STATIC))
-        winners = competing_factors(current, obs, findings, allowed)
+    # Under older symbols, the layer's own step would come back as false paths.
+    current, findings, whitened = search(on_frames(mean_field, update_symbols, q, obs), obs)
+    # Only a symbol gain can hide from the search, at Doppler shifts beyond its reach.
+    allowed = (findings.significant.any(1) | findings.diffuse)[:, None] | among(obs, SymbolGain)
+    # Where the start saw an excess that no fixed gain explained, the data shows only more of its rays.
+    allowed = allowed & ~(q.diffuse[:, None] & among(obs, *STATIC))
+    winners = competing_factors(current, obs, findings, allowed)
     q = on_frames(whitened, lambda *_: current[whitened], q, obs)
     by_paths = ~winners.any(1)
     crowded = (q.paths.active.sum(1) + findings.distinct.sum(1)) >= min(RICH, max_paths)

@@ -41,6 +41,7 @@ def noise_floor(power: Tensor, clear: Tensor, q: Posterior, obs: Observation) ->
     return torch.maximum(per_beam - 2 / math.sqrt(cells), common).exp()
 
 
+@torch.no_grad()
 def is_diffuse(
     ratio: Tensor, delay: Tensor, cell: Tensor, cube: Cube, q: Posterior, obs: Observation
 ) -> Tensor:
@@ -56,6 +57,7 @@ def is_diffuse(
     return found
 
 
+@torch.no_grad()
 def is_coloured(cube: Cube, obs: Observation) -> Tensor:
     """[frame]: whether the residual is uneven or correlated over the antennas: a test of sphericity."""
     values = cube.values.flatten(1, 2)[:, :: max(cube.weight[0].numel() // SPHERICITY_SAMPLES, 1) | 1]

@@ -51,13 +51,12 @@ class Findings(Batched):
     coloured: Tensor  # [frame]: the residual is not even and independent over the antennas
 
 
-@torch.no_grad()
 def find_paths(q: Posterior, obs: Observation, in_clutter: bool = False) -> Findings:
     """Search the residual of `q`, or only what moves against most of it if that is clutter."""
     cube = residual_cube(q, obs).without_clutter() if in_clutter else residual_cube(q, obs)
     power, delays, cell = spectrum(cube, obs)
     floor = noise_floor(power, cube.left(cube.doppler.expand(len(obs), -1)) > CLEAR, q, obs)
-    ratio = power.div_(floor[:, None, :, None].to(power.dtype))
+    ratio = power.detach().div_(floor.detach()[:, None, :, None].to(power.dtype))
     peaks = PEAKS * (1 + (q.paths.active.sum(1, keepdim=True) >= CROWDED))
     coarse, place, beam = _nominate(ratio, floor, cube, delays, cell, int(peaks.max()))
     frequency = _in_window(*refine_peaks(cube, coarse, cell, q.paths, obs), q, obs)

@@ -41,7 +41,6 @@ DENSE_ROUNDS = 2
 CLEAR = 120.0
 
 
-@torch.no_grad()
 def propose(
     obs: Observation, method: Method, per_symbol: bool, max_paths: int, earlier: Estimate | None = None
 ) -> Posterior:

@@ -72,7 +72,6 @@ class Need:
     covariance: Tensor  # [frame, path, path] of the gains' errors, with `inflation` on the diagonal
 
     @classmethod
-    @torch.no_grad()
     def of(cls, q: Posterior, obs: Observation) -> "Need":
         paths, weight = q.paths, q.known_weight.double()
         g, u, b = obs.axes.steering(paths.frequency)

@@ -73,6 +73,7 @@ def _better(fit: Fit, frames: Tensor, rival: Fit, obs: Observation) -> Fit:
     return replace(fit, q=q, unexplained=fit.unexplained.masked_scatter(wins, rival.unexplained[better]))
 
 
+@torch.no_grad()
 def _merit(q: Posterior, obs: Observation) -> Tensor:
     """The ELBO. A start weighs only gross spurs, and each fit other ones, so first all are weighed."""
     q = on_frames(q.factors.enabled(Spurs, obs), lambda q, obs: with_noise(update_spurs(q, obs), obs), q, obs)

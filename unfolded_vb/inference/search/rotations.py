@@ -30,7 +30,6 @@ TYPICAL_STEP = 0.1
 CHANGED = 3.0
 
 
-@torch.no_grad()
 def with_symbol_rotations(q: Posterior, obs: Observation) -> Posterior:
     """Turn and scale each symbol, in the frames where that makes the data clearly more likely."""
     allocation = obs.allocation
@@ -65,7 +64,7 @@ def with_symbol_rotations(q: Posterior, obs: Observation) -> Posterior:
 def _amplitude(q: Posterior, obs: Observation, matched: Tensor, energy: Tensor) -> Tensor:
     """[frame, symbol], from the power of the equalised symbols; 1 unless it has clearly changed."""
     assert obs.allocation.constellation is not None
-    points = abs2(obs.allocation.constellation.points)
+    points = abs2(obs.allocation.constellation.points.detach())
     data, spread = obs.allocation.data_mask, float(points.var(correction=0))
     expected = torch.where(data, float(points.mean()), abs2(obs.pilots))
     # |matched|² / energy has the mean 1 + energy·|x|², and each element counts by its precision.
@@ -74,9 +73,10 @@ def _amplitude(q: Posterior, obs: Observation, matched: Tensor, energy: Tensor) 
     information = (weight * energy * expected).sum(1).double().clamp_min(1e-30)
     power = (weight * (abs2(matched) / energy.clamp_min(1e-30) - 1)).sum(1) / information
     clear = ((power - 1).square() * information > CHANGED**2) & (power.square() * information > CHANGED**2)
-    return torch.where(clear, power.abs().sqrt(), 1.0)
+    return torch.where(clear, power.abs(), 1.0).sqrt()
 
 
+@torch.no_grad()
 def _likelihoods(
     obs: Observation, matched: Tensor, energy: Tensor, amplitude: Tensor, phases: Sequence[int]
 ) -> tuple[Tensor, Tensor]:

@@ -46,6 +46,7 @@ def search(q: Posterior, obs: Observation) -> tuple[Posterior, Findings, Tensor]
     return q, find_paths(q, obs) if new.any() else findings, new
 
 
+@torch.no_grad()
 def competing_factors(q: Posterior, obs: Observation, findings: Findings, allowed: Tensor) -> Tensor:
     """[frame, rival]: those of the `allowed` factors to enable in place of adding the `findings` as paths."""
     count, static = q.paths.active.sum(1, keepdim=True), among(obs, *STATIC)

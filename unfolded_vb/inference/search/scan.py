@@ -28,7 +28,7 @@ class Scan:
 @torch.inference_mode(False)
 def scan_of(geometry: Geometry, device: torch.device) -> Scan:
     """A uniform array has orthogonal beams, which part into columns and rows."""
-    array = geometry.manifold(device).centred()
+    array = geometry.detached().manifold(device).centred()
     if array.shape is None:
         steps = array.grid(COARSE)
         matrix = array.beams(steps).transpose(0, 1).flatten(0, 1).conj().resolve_conj()

@@ -72,13 +72,12 @@ def combined(q: State, obs: Received, data: Received | None = None) -> State:
     together = cost.new_tensor([[x == y for x in obs.layout.owners] for y in obs.layout.owners])
     odds = (better + old.rival.cost - cost) @ together
     if data is not None and data.has_data:
-        with torch.no_grad():
-            odds = (
-                odds
-                + data_evidence(specular, old.noise, data)
-                - data_evidence(old.rival.channel, old.noise, data)
-            )
-    odds = odds / (old.rival.cost.detach() @ together).clamp_min(1).sqrt()
+        odds = (
+            odds
+            + data_evidence(specular, old.noise, data)
+            - data_evidence(old.rival.channel, old.noise, data)
+        )
+    odds = odds / (old.rival.cost @ together).clamp_min(1).sqrt()
     return replace(q, messages=_mixed(replace(old, odds=odds), specular, change))
 
 
@@ -94,10 +93,8 @@ def shortfalls(q: State, obs: Received) -> tuple[Tensor, Tensor]:
     precision than they have, the paths also see less noise than there is.
     """
     assert q.messages is not None
-    along, floor = q.messages.sites.shortfall, q.messages.noise.floor.detach()
-    gamma = torch.stack([q.links[label].noise_precision.detach() for label in obs.layout.owners], 1).to(
-        floor.dtype
-    )
+    along, floor = q.messages.sites.shortfall, q.messages.noise.floor
+    gamma = torch.stack([q.links[label].noise_precision for label in obs.layout.owners], 1).to(floor.dtype)
     inside = (obs.num_streams / obs.whole.num_antennas).clamp_max(1).to(along.dtype)[:, None]
     quiet = (floor[:, None] * gamma).clamp_min(1).square()
     return (1 + inside * (along - 1)) * quiet, along * quiet

@@ -74,8 +74,8 @@ def detected(channel: Channel, noise: Noise, obs: Received) -> Detected:
     """Data that is not in use stays at its prior."""
     layout, cavity = obs.layout, channel.cavity
     mean, covariance = (
-        torch.zeros_like(obs.pilots),
-        obs.pilots.new_zeros(*cavity.shape[:2], *obs.pilots.shape[1:]),
+        cavity.new_zeros(obs.pilots.shape),
+        cavity.new_zeros(*cavity.shape[:2], *obs.pilots.shape[1:]),
     )
     if not obs.has_data:
         residual = obs.y - (obs.pilots[:, :, None] * cavity).sum(1)
@@ -115,10 +115,10 @@ def equalised(seen: Statistics, obs: Received) -> tuple[Tensor, Tensor, Tensor]:
     Third comes the log-likelihood ratio [frame] of the data elements against no signal, for Gaussian symbols.
     """
     (matched, gram), layout = seen.of_data(obs), obs.layout
-    output, energy, ratio = torch.zeros_like(obs.pilots), torch.zeros_like(obs.power), 0 * obs.whole.unit
+    output, energy, ratio = torch.zeros_like(matched), torch.zeros_like(matched.real), 0 * obs.whole.unit
     for overlap in layout.overlaps:
         own, products, constellations, _ = arguments(matched, gram, overlap, obs)
-        power = energy.new_tensor([x.power for x in constellations]).double()
+        power = torch.stack([x.power for x in constellations]).to(energy.device)
         values, snr, gain = detector.linear(own, products, power)
         at, shape = places(overlap)[0], (len(obs), -1)
         output.flatten(2)[at], energy.flatten(2)[at] = values.unflatten(0, shape), snr.unflatten(0, shape)
@@ -140,7 +140,8 @@ def data_evidence(channel: Channel, noise: Noise, obs: Received) -> Tensor:
     totals = []
     for stream, constellation in enumerate(obs.layout.constellations):
         own, snr = matched[:, stream], energy[:, stream]
-        gaussian = abs2(own) / (snr + 1 / constellation.power) - (snr * constellation.power).log1p()
+        power = constellation.power.to(snr)
+        gaussian = abs2(own) / (snr + 1 / power) - (snr * power).log1p()
         totals.append(
             ((constellation.evidence(own, snr) - gaussian) * data[stream]).sum((1, 2), dtype=torch.float64)
         )

@@ -18,7 +18,7 @@ from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE, surpr
 from unfolded_vb.inference.state import Channel, Noise, Rival, Sites, State
 from unfolded_vb.inference.steps.sites import measurements
 from unfolded_vb.inference.steps.step import Step
-from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.ofdm.tensors import abs2, some
 
 # Steps of conjugate gradients: in a layer, which sets out from the last one's channel, and on the pilots.
 STEPS, PILOT_STEPS = 2, 4
@@ -72,7 +72,7 @@ def _with_wandering(
     energy = ((beams * term.mean).real.sum(2) * seen.precision).sum(2)
     slope, count = (beams * slope).sum((2, 3)), (energy > 0).sum(2).clamp_min(1)
     wanted = surprise((abs2(slope) / energy.clamp_min(1e-30)).sum(2) / count, count) > SIGNIFICANT_EVIDENCE
-    if not wanted.any():
+    if not some(wanted):
         return gains
     gains = gains or (SymbolGain.absent(obs.fitted),) * obs.num_streams
     return tuple(replace(x, enabled=x.enabled | own) for x, own in zip(gains, wanted.unbind(1), strict=True))
@@ -108,7 +108,7 @@ def _moments(term: Term, slope: Tensor, share: Tensor, band: Band, obs: Observat
 
     time = modes_of(term.prior, 2, axes_for(obs)[2], seen.with_shares(share))
     along = Filter((array, delay, time), seen).variance()
-    per_mode = (variance * snr).detach().sum((3, 4))
+    per_mode = (variance * snr).sum((3, 4))
     modes = (per_mode.sum(2) / per_mode.amax(2).clamp_min(1e-30)).clamp_min(1)
     variance = torch.lerp(variance, along, modes.reciprocal()[..., None, None, None])
     heard = abs2((listen @ cavity.flatten(3)).view(shape))

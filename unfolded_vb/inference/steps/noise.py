@@ -12,7 +12,7 @@ from unfolded_vb.inference.model.factor import Factors
 from unfolded_vb.inference.model.received import Received
 from unfolded_vb.inference.state import Channel, Detected, Noise, State
 from unfolded_vb.inference.steps.step import Step
-from unfolded_vb.ofdm.tensors import abs2, times
+from unfolded_vb.ofdm.tensors import abs2, diagonalised, root, some, times
 
 # The least noise that the grid's precision can show, as a share of the signal.
 LEAST_FLOOR = {torch.complex64: 1e-7, torch.complex128: 1e-13}
@@ -43,11 +43,11 @@ def next_noise(
     own = used & obs.whole.present
     floor, error = noise.floor[:, None, None], (obs.power * channel.cavity_variance).sum(1)
     if shaped:
-        noise = replace(noise, factors=_directions(noise, symbols, channel, own / (noise.level + error), obs))
+        noise = replace(noise, factors=_directions(noise, symbols, channel, own, noise.level + error, obs))
     power = misfit(noise, symbols, channel) / obs.whole.num_antennas.to(floor.dtype)[:, None, None]
     if shaped:
         ratio, signal = (
-            (1 + (power / (floor + error) - 1) * floor / (floor + error)).detach(),
+            (1 + (power / (floor + error) - 1) * floor / (floor + error)),
             abs2(channel.cavity.detach()).sum((1, 2)),
         )
         spurs = spurs_of(ratio, used, signal, obs.whole, settled=obs.has_data)
@@ -70,32 +70,34 @@ def misfit(noise: Noise, symbols: Detected, channel: Channel) -> Tensor:
     return (left + (channel.cavity.conj() * noise.weigh(symbols.doubt)).sum((1, 2))).real
 
 
-@torch.no_grad()
-def _directions(noise: Noise, symbols: Detected, channel: Channel, weight: Tensor, obs: Received) -> Factors:
+def _directions(
+    noise: Noise, symbols: Detected, channel: Channel, used: Tensor, level: Tensor, obs: Received
+) -> Factors:
     """With the spatial noise refitted, in the frames whose residual is not plainly white."""
+    weight = used / level
     residual, scale = (
         symbols.residual.flatten(2),
-        (weight / (weight > 0).sum((1, 2), keepdim=True).clamp_min(1)),
+        (weight / used.sum((1, 2), keepdim=True).clamp_min(1)),
     )
     scale = scale.flatten(1)[:, None].to(residual.dtype)
     covariance = (residual * scale) @ residual.mH
     covariance += ((symbols.doubt.flatten(3) * scale[:, None]) @ channel.cavity.flatten(3).mH).sum(1)
     suspect, factors = (
-        spatial_noise.is_coloured(covariance, (weight > 0).sum((1, 2)), obs.whole),
+        spatial_noise.is_coloured(covariance, used.sum((1, 2)), obs.whole),
         noise.factors,
     )
-    if not suspect.any():
+    if not some(suspect):
         return factors.excluding(SpatialNoise)
-    lines = spatial_noise.sampled_lines(weight.any(0))
+    lines = spatial_noise.sampled_lines(used.any(0))
     cavity, spread = channel.cavity[..., lines, :].permute(0, 3, 4, 1, 2), symbols.covariance[..., lines, :]
-    values, vectors = torch.linalg.eigh(spread.permute(0, 3, 4, 1, 2))
-    doubts = (vectors * values.clamp_min(0).sqrt()[..., None, :]).mT @ cavity
+    values, vectors = diagonalised(spread.permute(0, 3, 4, 1, 2))
+    doubts = (vectors * root(values)[..., None, :]).mT @ cavity
     left, mean = (
         symbols.residual[:, :, lines].permute(0, 2, 3, 1),
         symbols.mean[:, :, lines].permute(0, 2, 3, 1),
     )
     signal = (mean[..., None] * cavity).sum(3)
-    sample = spatial_noise.Sample.of(left, signal, mean[..., 0], doubts, weight[:, lines])
+    sample = spatial_noise.Sample.of(left, signal, mean[..., 0], doubts, weight[:, lines], used[:, lines])
     found = spatial_noise.fitted(sample, obs.whole.unit.new_full((len(obs),), 1e-6), obs.whole)
     if found is None:
         return factors.excluding(SpatialNoise)

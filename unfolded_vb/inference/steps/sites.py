@@ -18,7 +18,7 @@ from unfolded_vb.inference.model.received import Received
 from unfolded_vb.inference.model.views import view_of
 from unfolded_vb.inference.state import Channel, Detected, Messages, Noise, Sites, State
 from unfolded_vb.inference.steps.step import Step
-from unfolded_vb.ofdm.tensors import abs2
+from unfolded_vb.ofdm.tensors import abs2, root
 
 # The share of its new value that a site of data takes.
 DAMPING = 0.85
@@ -41,7 +41,9 @@ class Measure(Step):
 
 def of_pilots(obs: Received, unheard: Tensor) -> Sites:
     """Data on a pilot's element counts as noise, of a power `unheard` [frame, stream] over the floor's."""
-    known = obs.layout.is_pilot.any(0) / (1 + (obs.layout.data_power * unheard[..., None, None]).sum(1))
+    known = obs.layout.is_pilot.any(0) / (
+        1 + (obs.layout.data_power.to(unheard) * unheard[..., None, None]).sum(1)
+    )
     drive = scaled(obs.pilots.conj(), known[:, None])[:, :, None] * obs.y[:, None]
     precision = abs2(obs.pilots) * known[:, None]
     return Sites(precision, drive, known, precision)
@@ -84,7 +86,8 @@ def _with_data(
 ) -> Sites:
     layout, across = obs.layout, abs2(x.mean)
     along = _information_along(x, obs)
-    across = across.maximum(along)
+    # The larger of the two, with a rounded corner: for QPSK they are equal, and gradients would have a kink.
+    across = (across + along + root((across - along).square() + (1e-2 * along).square() * layout.is_data)) / 2
     # Only in the span of the channels can a change pass for other symbols.
     inside = (layout.is_data.sum(0) / channel.modes[..., None, None]).clamp_max(1)
     mean = torch.lerp(across, along, inside)
@@ -115,12 +118,8 @@ def _reached(channel: Channel, obs: Received) -> Tensor:
         (x * data).sum(2, keepdim=True) / count.clamp_min(1)
         for x in (channel.along, abs2(channel.cavity).sum(2))
     )
-    share = (
-        torch.where(count > 0, error / power.amax(3, keepdim=True).clamp_min(1e-30), 1e6)
-        .detach()
-        .clamp_max(1e6)
-    )
-    distance = share.new_tensor([c.squared_distance for c in obs.layout.constellations])[:, None, None]
+    share = torch.where(count > 0, error / power.amax(3, keepdim=True).clamp_min(1e-30), 1e6).clamp_max(1e6)
+    distance = torch.stack([c.squared_distance for c in obs.layout.constellations]).to(share)[:, None, None]
     return (-((share - share.amin(3, keepdim=True)) / (MARGIN * distance)).square()).clamp_min(-30).exp()
 
 
