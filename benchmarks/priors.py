@@ -90,8 +90,8 @@ def errors(receiver: Receiver, batch: Batch) -> np.ndarray:
     return np.array([10 ** (scores["receiver_nmse_db"] / 10), 1000 * scores["receiver_cross_entropy"]])
 
 
-def aerial(trained: Receiver, args: argparse.Namespace) -> None:
-    """The narrow grant, and the wide one cut into grants of its size."""
+def aerial_grants() -> list[tuple[Frames, Tensor]]:
+    """The narrow grant, and the wide one cut into grants of its size, each with its bits."""
     grants = []
     for name in ("narrow", "wide"):
         path = data_folder() / f"aerial/{name}.npz"
@@ -104,6 +104,11 @@ def aerial(trained: Receiver, args: argparse.Namespace) -> None:
                 for x in ("subcarrier_spacing", "carrier_frequency", "symbol_times")
             }
             grants.append((Frames(whole.y[:, rows], modulation=whole.modulation, **keys), bits[rows]))
+    return grants
+
+
+def aerial(trained: Receiver, args: argparse.Namespace) -> None:
+    grants = aerial_grants()
     header(f"{len(grants)} grants of 5 PRB", "analytic cross-entropy, millibits", "difference")
     for snr_db in (None, 5):
         generator = torch.Generator().manual_seed(args.seed)

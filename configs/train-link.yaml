@@ -109,5 +109,5 @@ data:
   held_out_batches: 39
 trainer:
   max_epochs: 100
-  max_time: "00:00:25:00"
+  max_time: "00:00:22:00"
   accumulate_grad_batches: 2
