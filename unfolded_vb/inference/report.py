@@ -26,6 +26,7 @@ from unfolded_vb.inference.reading import (
     statistics_of,
     symbols_of,
 )
+from unfolded_vb.inference.search.evidence import path_evidence
 from unfolded_vb.inference.state import State
 from unfolded_vb.inference.steps.combine import shortfalls
 from unfolded_vb.inference.steps.detect import joint_llr
@@ -190,8 +191,9 @@ def _response(kind: type[Gain], factors: Factors, obs: Observation) -> Tensor:
 def fitted_paths(q: Posterior, obs: Observation) -> FittedPaths:
     (gain, frequency), active = path_parameters(q, obs), q.paths.active
     gain = gain * phasor(-obs.axes.turn(frequency)) * obs.unit[:, None] * active
+    errors = path_covariance(q, obs)
     return FittedPaths(
-        gain, frequency * active[..., None], active, *path_covariance(q, obs), q.paths.signature
+        gain, frequency * active[..., None], active, *errors, q.paths.signature, path_evidence(q, obs)
     )
 
 

@@ -22,6 +22,9 @@ PATH_KEYS = (
     "moving",
     "position",
     "position_covariance",
+    "path_evidence",
+    "distance",
+    "distance_std",
 )
 RADIO_KEYS = ("antenna_gain", "subcarrier_gain", "symbol_gain")
 GRID_KEYS = ("channel", "channel_variance", "symbols", "llr", *RADIO_KEYS)
@@ -95,7 +98,10 @@ class Estimate(Batched):
     crc_ok: Tensor | None = None  # only from a waveform that has a decoder
     work_capped: Tensor | None = None  # it stopped at its limit of work; only from the VB receivers
     damaged: Tensor | None = None  # a file's frame could not be used, and is `empty`; false unless given
-    position_covariance: Tensor | None = None  # [path, 3, 3], in m²; only with `ue_position`
+    position_covariance: Tensor | None = None  # [path, 3, 3], in m²; only with `position`
+    path_evidence: Tensor | None = None  # [path], nats by which the frame is likelier with it than without
+    distance: Tensor | None = None  # [path], to the last bounce, by the wavefront's curvature where it shows
+    distance_std: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.damaged is None:  # receivers, and the files of earlier releases, know only usable frames

@@ -61,7 +61,10 @@ def path_table(
         **angles.columns(),
         "delay": timing.relative,
         "delay_std": timing.relative_std,
+        **dict.fromkeys(("distance", "distance_std"), torch.full_like(timing.relative, torch.nan)),
     }
+    if paths.evidence is not None:
+        columns["path_evidence"] = paths.evidence
     rank = torch.where(is_direct, torch.inf, torch.where(paths.active, abs2(paths.gain), -1.0))
     frequency, motion, cfo_doubtful = _doppler(frames, paths, columns, is_direct, rank, array, resolution)
     columns |= motion

@@ -20,6 +20,7 @@ class FittedPaths(Batched):
     # [frame, 4]: the variance of a further error that all paths share, and so does not blur their differences
     shared: Tensor | None = None
     signature: Tensor | None = None  # [frame, path, group]: each group of antennas' gain over `gain`
+    evidence: Tensor | None = None  # [frame, path], in nats
 
     @classmethod
     def with_bound(
