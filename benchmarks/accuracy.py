@@ -10,15 +10,13 @@ import math
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
-from benchmarks.tables import header, row
+from benchmarks.common.path_errors import Z95, errors
+from benchmarks.common.tables import header, row
 from unfolded_vb import Estimate, Receiver, Scenario, Truth, simulate
-from unfolded_vb.evaluation.matching import match_paths, matched
 from unfolded_vb.ofdm.tensors import squared_norm
 
 BATCH = 16
-Z95 = 1.959964
 
 
 def runs(scenario: Scenario, args: argparse.Namespace, **options) -> Iterator[tuple[Estimate, Truth]]:
@@ -59,22 +57,6 @@ def radio(args: argparse.Namespace) -> None:
     gap_row("CFO of 0.1 subcarrier, 256QAM at 20 dB, `remove_ici`", leaky, args, remove_ici=True)
     few = argparse.Namespace(frames=min(args.frames, BATCH), seed=args.seed)
     gap_row(f"the same without `remove_ici` ({few.frames} frames)", leaky, few)
-
-
-def errors(estimate: Estimate, truth: Truth, scenario: Scenario) -> dict[str, tuple[Tensor, Tensor]]:
-    """Each quantity's errors and reported standard deviations. A missed path makes its error NaN."""
-    index = match_paths(estimate, truth, scenario.geometry)
-    found = {
-        key: (getattr(estimate, key) - getattr(truth, key), getattr(estimate, f"{key}_std"))
-        for key in ("timing_offset", "cfo")
-    }
-    for key in ("azimuth", "elevation", "delay", "doppler"):
-        value, std = (matched(getattr(estimate, name), index) for name in (key, f"{key}_std"))
-        first = int(key == "delay")  # the direct path's delay is 0 by convention
-        found[key] = (value - getattr(truth, key))[:, first:], std[:, first:]
-    found["velocity"] = tuple(x * scenario.geometry.wavelength for x in found["doppler"])
-    distance = (matched(estimate.position, index) - truth.position).norm(dim=2)[:, 1:]
-    return found | {"position": (distance, torch.full_like(distance, torch.nan))}
 
 
 def parameters(args: argparse.Namespace) -> None:

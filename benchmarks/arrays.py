@@ -6,8 +6,8 @@ python -m benchmarks.arrays [--frames 48] [--seed S]
 import argparse
 import math
 
-from benchmarks.accuracy import Z95
-from benchmarks.tables import header, row
+from benchmarks.common.path_errors import Z95
+from benchmarks.common.tables import header, row
 from unfolded_vb import Receiver, Scenario, simulate
 from unfolded_vb.evaluation.bounds import known_data_bound
 from unfolded_vb.evaluation.matching import match_paths, matched

@@ -1,4 +1,4 @@
-"""Block errors on the two-user link of `benchmarks.two_users`, with Sionna's LDPC decoder.
+"""Block errors on the two-user link of `benchmarks.common.two_users`, with Sionna's LDPC decoder.
 
     python -m benchmarks.block_errors [--slots 48] [--resource-blocks 132] [--journal FILE] [--plot IMAGE]
 
@@ -9,7 +9,6 @@ can be stopped, resumed and extended.
 
 import argparse
 import json
-import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -19,13 +18,13 @@ from matplotlib.figure import Figure
 from sionna.phy import mimo, ofdm
 from torch import Tensor
 
-from benchmarks.tables import header, row
-from benchmarks.two_users import QAM, Slots, TwoUsers
+from benchmarks.common.crossings import PERFECT, TARGET, error_rates, print_table
+from benchmarks.common.two_users import QAM, Slots, TwoUsers
 from unfolded_vb import Receiver
 
-FIRST_DB, STEP_DB, STEPS, TARGET = 1.0, 0.25, 13, 0.1
+FIRST_DB, STEP_DB, STEPS = 1.0, 0.25, 13
 GRID = FIRST_DB + STEP_DB * np.arange(STEPS)
-PERFECT, OURS, LMMSE = "perfect CSI, exact detection", "unfolded-vb", "LMMSE estimate, K-best"
+OURS, LMMSE = "unfolded-vb", "LMMSE estimate, K-best"
 COLOURS = {PERFECT: "black", OURS: "tab:blue", LMMSE: "tab:orange"}
 # Eb/N0 at 10% block errors on 132 PRB, as NVIDIA's neural_rx publishes it.
 PUBLISHED = {
@@ -65,40 +64,6 @@ def first_decoded(link: TwoUsers, slot: Slots, detect: Detector, not_before: lis
             for user, decoded in zip(users, right, strict=True):
                 found[user] = step if decoded else STEPS
     return found
-
-
-def error_rates(steps: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    return (steps.reshape(-1, 1) > np.arange(len(grid))).mean(0)
-
-
-def crossing(steps: np.ndarray, grid: np.ndarray) -> float:
-    """The Eb/N0 at the TARGET, interpolated; NaN outside the `grid`."""
-    rates = error_rates(steps, grid)
-    index = int((rates > TARGET).sum())
-    if not 0 < index < len(grid):
-        return math.nan
-    return float(np.interp(TARGET, rates[[index, index - 1]], grid[[index, index - 1]]))
-
-
-def print_table(steps: dict[str, np.ndarray], grid: np.ndarray) -> None:
-    """With standard errors from resampling the slots.
-
-    The crossing rests on a few blocks. The last column is surer: the mean of what each block needs more than
-    with perfect CSI, over those that it loses at the start of the `grid` and all decode by its end.
-    """
-    slots, latest = len(steps[PERFECT]), np.max(list(steps.values()), 0)
-    draws = np.random.default_rng(0).integers(slots, size=(1000, slots))
-    resampled = {name: np.array([crossing(x[draw], grid) for draw in draws]) for name, x in steps.items()}
-    hard = (steps[PERFECT] > 0) & (latest < len(grid))
-    header(f"{slots} slots", "Eb/N0 at 10%", "behind perfect CSI", f"mean of {hard.sum()} hard blocks")
-    for name, x in steps.items():
-        gap, shifts = resampled[name] - resampled[PERFECT], (grid[1] - grid[0]) * (x - steps[PERFECT])[hard]
-        row(
-            name,
-            f"{crossing(x, grid):.2f} ± {np.nanstd(resampled[name]):.2f}",
-            f"{crossing(x, grid) - crossing(steps[PERFECT], grid):.2f} ± {np.nanstd(gap):.2f}",
-            f"{shifts.mean():.2f} ± {shifts.std() / len(shifts) ** 0.5:.2f}",
-        )
 
 
 def plot(steps: dict[str, np.ndarray], path: str) -> None:

@@ -16,8 +16,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from benchmarks.cdl_frames import CdlChannel
-from benchmarks.sionna_chains import lmmse
+from benchmarks.common.cdl_frames import CdlChannel
+from benchmarks.common.sionna_chains import lmmse
 from unfolded_vb.inference.receiver import Receiver
 from unfolded_vb.simulation.scenario import Scenario
 

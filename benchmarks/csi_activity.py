@@ -1,6 +1,6 @@
 """How much of each CSI log's channel moves, with the defaults of `unfolded-vb infer`.
 
-    python benchmarks/csi_activity.py DATA/csi/*.dat
+    python -m benchmarks.csi_activity DATA/csi/*.dat
 
 The moving share is the power of the moving paths over that of all paths, as a mean over the frames.
 """
@@ -10,8 +10,8 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from tables import header, row
 
+from benchmarks.common.tables import header, row
 from unfolded_vb import Receiver
 from unfolded_vb.waveforms.opening import open_recording
 

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.block_errors import PERFECT, print_table
-from benchmarks.tables import header, row
-from benchmarks.two_users import QAM, TwoUsers
+from benchmarks.common.crossings import PERFECT, print_table
+from benchmarks.common.tables import header, row
+from benchmarks.common.two_users import QAM, TwoUsers
 from examples.iterative_receiver import Code, coded, iterate
 from unfolded_vb import Estimate, Scenario, simulate
 from unfolded_vb.ofdm.tensors import abs2

@@ -20,8 +20,8 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from benchmarks.radio import CASES, GRIDS
-from benchmarks.tables import header, row
+from benchmarks.common.radios import CASES, GRIDS
+from benchmarks.common.tables import header, row
 from unfolded_vb import Estimate, Frames, Receiver, Scenario, load_result, save_frames, simulate
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL
 from unfolded_vb.ofdm.tensors import wrap

@@ -19,8 +19,8 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import ShortTimeFFT, fftconvolve
 from scipy.signal.windows import hann
 
-from benchmarks.tables import header, row
-from benchmarks.wifi_room import CARRIER, Room, hand, to_and_fro, true_doppler, walker, write_log
+from benchmarks.common.tables import header, row
+from benchmarks.common.wifi_room import CARRIER, Room, hand, to_and_fro, true_doppler, walker, write_log
 from unfolded_vb import Spectrogram, doppler
 from unfolded_vb.cli.main import main as command
 

@@ -14,8 +14,8 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from benchmarks.random_links import Link, draw_link, information, lmmse_llr
-from benchmarks.tables import header, row
+from benchmarks.common.random_links import Link, draw_link, information, lmmse_llr
+from benchmarks.common.tables import header, row
 from unfolded_vb import Receiver
 from unfolded_vb.inference.receiver import DEFAULT_MAX_PATHS
 from unfolded_vb.ofdm.tensors import abs2

@@ -10,7 +10,6 @@ interval from a paired bootstrap.
 """
 
 import argparse
-import os
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -19,32 +18,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.tables import header, row
-from benchmarks.unfolding import decibels, difference, interval
-from unfolded_vb import Frames, Receiver, load_frames, open_recording
+from benchmarks.common.captures import aerial_grants, data_folder, with_noise
+from benchmarks.common.intervals import decibels, difference, interval
+from benchmarks.common.slots import SLOT, millibits
+from benchmarks.common.tables import header, row
+from unfolded_vb import Frames, Receiver, open_recording
 from unfolded_vb.evaluation.metrics import channel_nmse
-from unfolded_vb.ofdm.tensors import abs2
 from unfolded_vb.training.batches import Batch, Family
 from unfolded_vb.training.losses import end_to_end
 from unfolded_vb.training.run import train
 
-EBNO_DB, GRANT = 2.0, 60
-SLOT = {
-    "num_subcarriers": 48,
-    "num_symbols": 14,
-    "subcarrier_spacing": 30e3,
-    "cyclic_prefix": 2.38e-6,
-    "carrier_frequency": 3.5e9,
-    "array_shape": (4, 1),
-    "pilot_spacing": 2,
-    "pilot_symbols": (2, 11),
-    "modulation": "16qam",
-    "snr_db": 3,
-    "num_paths": 6,
-    "max_doppler": 300,
-    "timing_offset": (0, 0),
-    "cfo": (0, 0),
-}
 CDL = {"channel": ["CDL-A", "CDL-C", "CDL-E"]}
 WEAK = CDL | {"modulation": "qpsk", "snr_db": -4}
 UNSEEN = {
@@ -59,7 +42,7 @@ mean = partial(np.mean, axis=-1)
 
 
 def link(trained: Receiver, args: argparse.Namespace) -> None:
-    from benchmarks.two_users import STEP_DB, TwoUsers
+    from benchmarks.common.two_users import EBNO_DB, STEP_DB, TwoUsers
 
     users = TwoUsers(4)
     slots = users.draw(args.frames, args.seed)
@@ -88,23 +71,6 @@ def errors(receiver: Receiver, batch: Batch) -> np.ndarray:
     """NMSE and millibits, [2, frame]."""
     scores = end_to_end(receiver(batch.frames), batch.frames, batch.truth)
     return np.array([10 ** (scores["receiver_nmse_db"] / 10), 1000 * scores["receiver_cross_entropy"]])
-
-
-def aerial_grants() -> list[tuple[Frames, Tensor]]:
-    """The narrow grant, and the wide one cut into grants of its size, each with its bits."""
-    grants = []
-    for name in ("narrow", "wide"):
-        path = data_folder() / f"aerial/{name}.npz"
-        whole, bits = load_frames(path), torch.from_numpy(np.load(path)["sent_bits"])
-        for first in range(0, len(bits) - GRANT + 1, GRANT):
-            rows = slice(first, first + GRANT)
-            keys = {"pilots": whole.pilots[:, rows], "data_mask": whole.data_mask[:, rows]}
-            keys |= {
-                x: getattr(whole.geometry, x)
-                for x in ("subcarrier_spacing", "carrier_frequency", "symbol_times")
-            }
-            grants.append((Frames(whole.y[:, rows], modulation=whole.modulation, **keys), bits[rows]))
-    return grants
 
 
 def aerial(trained: Receiver, args: argparse.Namespace) -> None:
@@ -141,30 +107,6 @@ def nmse_row(name: str, trained: Receiver, cases: list[tuple[Frames, Tensor]]) -
         for receiver in (Receiver(), trained)
     )
     row(name, float(decibels(theirs)), interval(difference(ours, theirs)))
-
-
-def millibits(receiver: Receiver, frames: Frames, bits: Tensor) -> float:
-    llr, data = receiver(frames).llr[0].double(), frames.data_mask[0]
-    return (
-        1000
-        * float(torch.nn.functional.binary_cross_entropy_with_logits(llr[data], bits[data].double()))
-        / np.log(2)
-    )
-
-
-def with_noise(frames: Frames, snr_db: float | None, generator: torch.Generator) -> Frames:
-    if snr_db is None:
-        return frames
-    noise = torch.randn(frames.y.shape, dtype=frames.y.dtype, generator=generator)
-    return frames.with_grid(
-        frames.y + noise * (abs2(frames.y[frames.used]).mean() / 10 ** (snr_db / 10)).sqrt()
-    )
-
-
-def data_folder() -> Path:
-    if "UNFOLDED_VB_DATA" not in os.environ:
-        raise SystemExit("UNFOLDED_VB_DATA: expected the folder of measured data")
-    return Path(os.environ["UNFOLDED_VB_DATA"])
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -1,6 +1,6 @@
 """Block errors on the measured PUSCH slots of NVIDIA Aerial with added noise, against Sionna's receivers.
 
-    python benchmarks/pusch_capture.py DATA/aerial/pusch.npz
+    python -m benchmarks.pusch_capture DATA/aerial/pusch.npz
 
 All receivers see the same noise and share the decoder. Sionna's are told the noise variance and the timing
 offset, and its LMMSE estimator the covariances of these very channels, measured before the noise is added.
@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from scipy.linalg import toeplitz
 from sionna import phy
-from tables import header, row
 
+from benchmarks.common.tables import header, row
 from unfolded_vb import Receiver
 from unfolded_vb.interop.sionna_layout import SionnaLayout
 from unfolded_vb.waveforms.opening import open_recording

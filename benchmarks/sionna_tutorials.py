@@ -1,6 +1,6 @@
 """The links of Sionna's tutorials with several streams, received with Sionna's defaults and with ours.
 
-    python benchmarks/sionna_tutorials.py
+    python -m benchmarks.sionna_tutorials
 
 It prints what a coded bit's LLR tells of that bit, from 0 to 1. A code needs a little more than its rate.
 """
@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from sionna import phy
 from sionna.phy.channel import tr38901
-from tables import header, row
 
+from benchmarks.common.tables import header, row
 from unfolded_vb.interop.sionna_estimator import SionnaChannelEstimator, SionnaDetector
 from unfolded_vb.interop.sionna_layout import SionnaLayout
 

@@ -10,7 +10,7 @@ import math
 
 from sionna import phy
 
-from benchmarks.tables import header, row
+from benchmarks.common.tables import header, row
 from unfolded_vb.interop.sionna_estimator import SionnaChannelEstimator
 from unfolded_vb.interop.sionna_layout import SionnaLayout
 from unfolded_vb.ofdm.tensors import abs2

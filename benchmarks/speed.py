@@ -26,9 +26,11 @@ from sionna.phy.channel import OFDMChannel
 from sionna.phy.channel.tr38901 import TDL
 from torch import Tensor
 
-from benchmarks import radio, sionna_chains, speed_sides
-from benchmarks.cdl_frames import CdlChannel
-from benchmarks.speed_sides import (
+from benchmarks.common import sionna_chains, speed_sides
+from benchmarks.common.captures import CARRIER as WIFI_CARRIER
+from benchmarks.common.cdl_frames import CdlChannel
+from benchmarks.common.radios import ANTENNAS, CASES, FILTER
+from benchmarks.common.speed_sides import (
     ROOT,
     Case,
     Side,
@@ -38,10 +40,8 @@ from benchmarks.speed_sides import (
     pusch_work,
     recording_work,
 )
-from benchmarks.streams import EBNO_DB
-from benchmarks.tables import header, row
-from benchmarks.two_users import TwoUsers
-from benchmarks.wifi import CARRIER as WIFI_CARRIER
+from benchmarks.common.tables import header, row
+from benchmarks.common.two_users import EBNO_DB, TwoUsers
 from unfolded_vb import Frames, Receiver, Scenario, load_frames, simulate
 from unfolded_vb.baselines.registry import make_estimator
 from unfolded_vb.interop.sionna_estimator import SionnaChannelEstimator
@@ -203,8 +203,8 @@ def _against(
 
 
 def radios() -> None:
-    errors = radio.ANTENNAS | radio.FILTER | radio.CASES["phase noise 3°"]
-    cases = {name: radio.CASES[name] for name in ("clean", "interferer 0 dB", "interferer +30 dB")}
+    errors = ANTENNAS | FILTER | CASES["phase noise 3°"]
+    cases = {name: CASES[name] for name in ("clean", "interferer 0 dB", "interferer +30 dB")}
     header("a default frame", "ms", "× clean")
     first = None
     for name, settings in (cases | {"antennas, filter and phase noise": errors}).items():

@@ -12,18 +12,17 @@ import time
 
 import torch
 
-from benchmarks.tables import header, row
+from benchmarks.common.tables import header, row
 from unfolded_vb import Receiver, Scenario, simulate
 from unfolded_vb.inference.receiver import DEFAULT_MAX_PATHS
 from unfolded_vb.ofdm.tensors import abs2
 
-EBNO_DB = 2.0
 # Resource blocks, DMRS ports, and slots.
 LINKS = ((132, (0, 2), 6), (132, (0, 1), 6), (4, (0, 2), 40))
 
 
 def loss(receiver: Receiver, scale: float, seed: int) -> None:
-    from benchmarks.two_users import TwoUsers  # only this table needs Sionna
+    from benchmarks.common.two_users import EBNO_DB, TwoUsers  # only this table needs Sionna
 
     header("PRB", "ports", "slots", "loss, dB", "channel error, dB", "over `channel_variance`", "s a slot")
     for blocks, ports, count in LINKS:

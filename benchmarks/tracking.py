@@ -15,9 +15,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.accuracy import Z95
-from benchmarks.radio import CASES as RADIOS
-from benchmarks.tables import header, row
+from benchmarks.common.path_errors import Z95
+from benchmarks.common.radios import CASES as RADIOS
+from benchmarks.common.tables import header, row
 from unfolded_vb import Receiver, Scenario, Tracker, Tracks, Truth, gospa, simulate, track
 from unfolded_vb.sensing.localisation import RADIUS_95
 

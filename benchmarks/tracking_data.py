@@ -17,9 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.accuracy import Z95
-from benchmarks.drive import CHUNK, load_rays, transmit
-from benchmarks.tables import header, row
+from benchmarks.common.path_errors import Z95
+from benchmarks.common.rays import CHUNK, load_rays, transmit
+from benchmarks.common.tables import header, row
 from unfolded_vb import Frames, Tracker, Tracks, gospa
 from unfolded_vb.cli.main import main as command
 from unfolded_vb.ofdm.geometry import SPEED_OF_LIGHT

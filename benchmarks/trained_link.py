@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.priors import SLOT, aerial_grants, data_folder, millibits, with_noise
-from benchmarks.random_links import draw_link, information
-from benchmarks.tables import header, row
-from benchmarks.wifi import packets
+from benchmarks.common.captures import aerial_grants, data_folder, packets, with_noise
+from benchmarks.common.random_links import draw_link, information
+from benchmarks.common.slots import SLOT, millibits
+from benchmarks.common.tables import header, row
 from unfolded_vb import Estimate, Frames, Receiver
 from unfolded_vb.ofdm.tensors import abs2
 from unfolded_vb.training.batches import Family
@@ -63,7 +63,7 @@ def wide(receivers: Receivers, seed: int) -> None:
 
 
 def users(receivers: Receivers, seed: int) -> None:
-    from benchmarks.two_users import TwoUsers  # only this table needs Sionna
+    from benchmarks.common.two_users import TwoUsers  # only this table needs Sionna
 
     link = TwoUsers(132)
     slots = link.draw(6, seed)

@@ -22,10 +22,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.tables import header, row
+from benchmarks.common.intervals import decibels, difference, interval
+from benchmarks.common.tables import header, row
 from unfolded_vb import Frames, Receiver, Scenario, simulate
 from unfolded_vb.evaluation.metrics import channel_nmse
-from unfolded_vb.evaluation.summary import paired_interval
 from unfolded_vb.inference.reading import channel_of
 from unfolded_vb.inference.receiver import chunks
 from unfolded_vb.io.atomic import atomic_path
@@ -55,7 +55,7 @@ class Case:
         if self.cdl is None:
             frames, truth = simulate(self.scenario, BATCH, seed, first=first)
             return frames, truth.channel, truth
-        from benchmarks.cdl_frames import CdlChannel
+        from benchmarks.common.cdl_frames import CdlChannel
 
         link = CdlChannel(self.cdl, 30e-9, 3.0, self.scenario)
         return *link.frames(self.scenario.snr_db, BATCH, seed + first), None
@@ -101,27 +101,6 @@ def kept(folder: Path | None, key: str, compute: Callable[[], np.ndarray]) -> np
         with atomic_path(path) as temporary:
             np.save(temporary, compute())
     return np.load(path)
-
-
-def decibels(values: np.ndarray) -> np.ndarray:
-    """Of the mean over the last axis."""
-    return 10 * np.log10(values.mean(-1))
-
-
-def difference(ours: np.ndarray, theirs: np.ndarray, statistic: Callable = decibels) -> np.ndarray:
-    """The difference in `statistic` of [case?, frame] values, averaged over the cases, and its interval."""
-    ours, theirs = np.atleast_2d(ours, theirs)
-
-    def gap(frames: np.ndarray, axis: int = -1) -> np.ndarray:
-        # Cases share their scenes, so one draw of frames serves them all.
-        return (statistic(ours[:, frames.astype(int)]) - statistic(theirs[:, frames.astype(int)])).mean(0)
-
-    frames = np.arange(ours.shape[1])
-    return np.array([gap(frames), *paired_interval(gap, frames)])
-
-
-def interval(values: np.ndarray, digits: int = 2) -> str:
-    return "{} [{}, {}]".format(*(f"{x:+.{digits}f}" for x in values))
 
 
 def depth_table(trained: Receiver, cases: list[Case], deep: int, args: argparse.Namespace) -> None:

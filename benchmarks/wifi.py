@@ -20,10 +20,10 @@ import torch
 from scipy import ndimage, optimize, special
 
 import unfolded_vb as uvb
-from benchmarks.tables import header, row
+from benchmarks.common.captures import CARRIER, packets
+from benchmarks.common.tables import header, row
 from unfolded_vb.waveforms.wifi.header import smoothed_channel
 
-CARRIER = 2.437e9
 DATA_LENGTH = 138  # of the packets that a recording is named for; short control packets lie between them
 
 
@@ -50,14 +50,6 @@ RECEIVERS = {
     "smoothed channel, phase of each symbol": partial(conventional, smooth=True),
     "smoothed channel, phase over 9 symbols": partial(conventional, smooth=True, span=9),
 }
-
-
-def packets(path, **options):
-    """Each packet as a batch of its own."""
-    for batch in uvb.open_recording(path, waveform="wifi", carrier_frequency=CARRIER, **options):
-        for index in range(len(batch.frames)):
-            facts = {key: value[index : index + 1] for key, value in batch.facts.items()}
-            yield type(batch)(batch.frames[index], batch.position, facts, batch.decode)
 
 
 def as_recorded(paths):

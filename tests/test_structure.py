@@ -42,3 +42,13 @@ def test_no_import_points_up_the_structure(package):
         if level.get(name, 0) > level.get(path.relative_to(folder).parts[0].removesuffix(".py"), len(level))
     ]
     assert not upward
+
+
+def test_benchmarks_share_code_only_through_their_common_package():
+    imports = [
+        f"{path.name} imports {name}"
+        for path in (PACKAGE.parent / "benchmarks").rglob("*.py")
+        for name in re.findall(r"^\s*(?:from|import) (benchmarks\S*)", path.read_text("utf-8"), re.MULTILINE)
+        if not name.startswith("benchmarks.common")
+    ]
+    assert not imports

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.drive import load_rays, measure
+from benchmarks.common.rays import load_rays
+from benchmarks.drive import measure
 from unfolded_vb.ofdm.geometry import SPEED_OF_LIGHT
 from unfolded_vb.ofdm.manifold import direction
 

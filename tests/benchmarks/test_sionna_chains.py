@@ -6,8 +6,8 @@ from unfolded_vb.simulation.simulator import simulate
 
 pytest.importorskip("sionna.phy")
 
-from benchmarks.cdl_frames import CdlChannel
-from benchmarks.sionna_chains import lmmse, ls_linear, ls_to_llr
+from benchmarks.common.cdl_frames import CdlChannel
+from benchmarks.common.sionna_chains import lmmse, ls_linear, ls_to_llr
 from unfolded_vb.interop.sionna_layout import SionnaLayout
 
 SMALL = Scenario(num_subcarriers=32, num_symbols=4, pilot_spacing=4, array_shape=(3, 2), snr_db=30)

@@ -3,7 +3,8 @@ import argparse
 import numpy as np
 import pytest
 
-from benchmarks.unfolding import NMSE, Case, difference, measure
+from benchmarks.common.intervals import difference
+from benchmarks.unfolding import NMSE, Case, measure
 from unfolded_vb import Receiver, simulate
 from unfolded_vb.evaluation.metrics import channel_nmse
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 from torch import nn
 
+from benchmarks.common.random_links import draw_link, information, lmmse_llr
 from benchmarks.links import BEHIND
-from benchmarks.random_links import draw_link, information, lmmse_llr
 from unfolded_vb import (
     Frames,
     InputError,

@@ -9,8 +9,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.common.random_links import draw_link
 from benchmarks.links import outcome
-from benchmarks.random_links import draw_link
 from unfolded_vb import Receiver, Scenario, diagnose, load_frames, simulate
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.tensors import abs2

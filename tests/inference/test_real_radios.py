@@ -5,8 +5,9 @@ from dataclasses import replace
 import pytest
 import torch
 
+from benchmarks.common.radios import CASES, GRIDS
 from benchmarks.detection import detections
-from benchmarks.radio import CASES, GRIDS, measure
+from benchmarks.radio import measure
 from unfolded_vb import Receiver, Scenario, simulate
 from unfolded_vb.ofdm.steering import Axes, synthesize
 
@@ -89,14 +90,14 @@ def test_large_errors_on_four_antennas_do_not_split_every_path():
 
 
 def test_the_rays_of_a_cluster_are_not_taken_for_antenna_errors():
-    cdl_frames = pytest.importorskip("benchmarks.cdl_frames", reason="needs Sionna")
+    cdl_frames = pytest.importorskip("benchmarks.common.cdl_frames", reason="needs Sionna")
     frames, _ = cdl_frames.CdlChannel("C").frames(20, 4, 3000)
     assert (Receiver()(frames[0]).antenna_gain == 1).all()
 
 
 def test_a_rich_frame_is_fitted_as_well_as_by_release_0_1():
     """Which reaches -48.6 dB on this batch."""
-    cdl_frames = pytest.importorskip("benchmarks.cdl_frames", reason="needs Sionna")
+    cdl_frames = pytest.importorskip("benchmarks.common.cdl_frames", reason="needs Sionna")
     frames, channel = cdl_frames.CdlChannel("C").frames(20, 4, 3000)
     assert (Receiver()(frames).channel - channel).abs().square().mean().log10() * 10 < -48.6
 
@@ -104,7 +105,7 @@ def test_a_rich_frame_is_fitted_as_well_as_by_release_0_1():
 @pytest.mark.parametrize(("model", "snr_db", "frame", "needed"), [("A", 0, 2, -25.7), ("A", 30, 1, -51.2)])
 def test_a_small_rich_frame_loses_nothing_to_the_rivals_of_its_paths(model, snr_db, frame, needed):
     """Paths and the dense term alone reach about 0.4 dB more than is needed."""
-    cdl_frames = pytest.importorskip("benchmarks.cdl_frames", reason="needs Sionna")
+    cdl_frames = pytest.importorskip("benchmarks.common.cdl_frames", reason="needs Sionna")
     link = cdl_frames.CdlChannel(model, scenario=Scenario(num_subcarriers=256, array_shape=(4, 4)))
     frames, channel = link.frames(snr_db, 6)
     assert 10 * (Receiver()(frames[frame]).channel - channel[frame]).abs().square().mean().log10() < needed

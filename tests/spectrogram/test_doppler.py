@@ -5,8 +5,8 @@ import pytest
 import torch
 from scipy.signal import detrend, lfilter
 
+from benchmarks.common.wifi_room import CARRIER, Room, true_doppler, walker, write_log
 from benchmarks.doppler import breathing, ridge_errors
-from benchmarks.wifi_room import CARRIER, Room, true_doppler, walker, write_log
 from unfolded_vb import Frames, InputError, Receiver, doppler
 from unfolded_vb.cli.main import main
 from unfolded_vb.io.recordings.csi.intel5300 import TONES

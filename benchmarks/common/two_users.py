@@ -26,6 +26,7 @@ from unfolded_vb.ofdm.geometry import SPEED_OF_LIGHT
 CARRIER, SPACING, ANTENNAS, MCS = 2.14e9, 30e3, 4, 14
 # The model, its delay spread, and the highest Doppler shift.
 CHANNELS = (("B100", 100e-9, 400.0), ("C300", 300e-9, 100.0))
+EBNO_DB = 2.0  # near 10% block errors, where the loss against perfect CSI is taken
 QAM = Constellation.named("16qam")
 # The slope of the bit information is taken over this step.
 STEP_DB = 0.5

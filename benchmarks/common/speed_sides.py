@@ -23,7 +23,7 @@ from torch import Tensor
 
 import unfolded_vb as uvb
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 # After one run to warm up, the sides take turns until together they have run for this many seconds.
 SECONDS = 6.0
 # A first run of this many times as long is not repeated, since warming up is a negligible part of it.
@@ -93,7 +93,7 @@ class Side:
     def __init__(self, tree: Path, options: dict | None, modules: Sequence[str]) -> None:
         self.options = options
         self._process = subprocess.Popen(
-            [sys.executable, "-m", "benchmarks.speed_sides", *modules],
+            [sys.executable, "-m", "benchmarks.common.speed_sides", *modules],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             cwd=tree,
