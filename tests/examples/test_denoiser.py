@@ -10,6 +10,7 @@ from unfolded_vb import Receiver, Scenario, simulate
 from unfolded_vb.cli.main import main
 
 
+@torch.no_grad()
 def test_the_untrained_denoiser_changes_nothing():
     frames, _ = simulate(Scenario(16, 2, array_shape=(2, 1), pilot_spacing=2, num_streams=2))
     ours, analytic = DenoisingReceiver(layers=2)(frames), Receiver(layers=2, max_paths=0)(frames)

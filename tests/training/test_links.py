@@ -121,6 +121,7 @@ def test_every_entry_of_link_has_finite_gradients():
     for batch in map(data.__getitem__, range(len(data.sources))):
         model.zero_grad()
         model.scores(batch)["loss"].sum().backward()
-        assert 0 < torch.cat([x.grad for x in model.parameters() if x.grad is not None]).norm() < torch.inf
+        gradient = torch.cat([x.grad.flatten() for x in model.parameters() if x.grad is not None])
+        assert 0 < gradient.norm() < torch.inf
         streams.add(batch.frames.num_streams or 1)
     assert streams > {1, 2}
