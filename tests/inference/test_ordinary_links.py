@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from benchmarks.common.random_links import draw_link
 from benchmarks.links import outcome
+from tests.inference import faults
 from unfolded_vb import Receiver, Scenario, diagnose, load_frames, simulate
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.tensors import abs2
@@ -18,11 +19,10 @@ from unfolded_vb.ofdm.tensors import abs2
 SMALL = Scenario(128, 8, 480e3, array_shape=(4, 3), pilot_spacing=4, num_paths=2, snr_db=15)
 
 
-def failing(folder, name, **options):
-    """The frames of a file, their estimate, and each frame's NMSE in dB."""
-    path = folder / "failing" / f"{name}.npz"
-    frames = load_frames(path, axes="frame,subcarrier,symbol,antenna")
-    estimate, true = Receiver(**options)(frames), torch.from_numpy(np.load(path)["true_channel"])
+def failing(fault, seed=2, **options):
+    """The frames with a fault, their estimate, and each frame's NMSE in dB."""
+    frames, true = fault(np.random.default_rng(seed))
+    estimate = Receiver(**options)(frames)
     error, power = (abs2(x)[:, frames.used[0]].sum((1, 2)) for x in (estimate.channel - true, true))
     return frames, estimate, 10 * (error / power).log10()
 
@@ -39,34 +39,56 @@ def test_the_claimed_channel_variance_is_the_real_one_at_the_median():
     assert abs(10 * np.log10(np.median([outcome(draw_link(2, number)).error for number in range(15)]))) < 1
 
 
-def test_a_block_too_weak_to_show_a_path_still_has_a_channel(measured_data):
-    _, estimate, nmse = failing(measured_data, "one-block")
+def test_a_block_too_weak_to_show_a_path_still_has_a_channel():
+    _, estimate, nmse = failing(faults.one_block)
     assert (estimate.num_paths == 0).sum() > 16
     assert 10 * (10 ** (nmse / 10)).mean().log10() < -4.4
 
 
 @pytest.mark.parametrize(
-    ("name", "offsets", "most"),
-    [("hopping", "constant", -30), ("wifi-pilots", "per-symbol", -33), ("fast-one-dmrs", "constant", -18)],
+    ("fault", "offsets", "most"),
+    [
+        (faults.hopping, "constant", -30),
+        (faults.wifi_pilots, "per-symbol", -33),
+        (faults.fast_one_dmrs, "constant", -18),
+    ],
 )
-def test_sparse_pilots_leave_no_alias(measured_data, name, offsets, most):
-    _, estimate, nmse = failing(measured_data, name, offsets=offsets)
+def test_sparse_pilots_leave_no_alias(fault, offsets, most):
+    _, estimate, nmse = failing(fault, offsets=offsets)
     assert nmse.max() < most
     assert not estimate.data_doubtful.any()
 
 
 @pytest.mark.parametrize(
-    ("name", "flags", "words"),
+    ("fault", "flags", "words"),
     [
-        ("second-user", ("data_doubtful", "interference"), "a second user"),
-        ("symbol-rotation", ("data_doubtful",), "the phase jumps"),
-        ("wide-spacing", ("angle_aliased",), "antenna_spacing"),
+        (faults.second_user, ("data_doubtful", "interference"), "a second user"),
+        (faults.symbol_rotation, ("data_doubtful",), "the phase jumps"),
+        (faults.wide_spacing, ("angle_aliased",), "antenna_spacing"),
     ],
 )
-def test_what_the_model_cannot_explain_is_flagged_and_named(measured_data, name, flags, words):
-    frames, estimate, _ = failing(measured_data, name)
+def test_what_the_model_cannot_explain_is_flagged_and_named(fault, flags, words):
+    frames, estimate, _ = failing(fault)
     assert all(getattr(estimate, flag).all() for flag in flags)
     assert any(words in warning for warning in diagnose(frames, estimate))
+
+
+@pytest.mark.parametrize("offsets", ["constant", "per-symbol"])
+def test_gain_steps_do_not_move_a_still_room(offsets):
+    assert not failing(faults.gain_steps, offsets=offsets)[1].moving.any()
+
+
+def test_a_spur_leaves_the_channel_and_the_noise_as_they_are():
+    frames, true = faults.dc_spur(np.random.default_rng(2))
+    estimate = Receiver()(frames)
+    assert abs2(estimate.channel - true).mean() < 10**-4.4
+    np.testing.assert_allclose(estimate.noise_variance, 10 ** (-faults.SPUR_SNR_DB / 10), rtol=0.06)
+
+
+def test_a_hopping_frame_is_right_or_flagged():
+    """In this draw, two frames lose the channel of a hop."""
+    _, estimate, nmse = failing(faults.hopping, seed=0)
+    assert ((nmse < -30) | estimate.data_doubtful).all()
 
 
 def test_per_symbol_offsets_keep_measured_wifi_packets(measured_data):
