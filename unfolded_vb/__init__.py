@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from unfolded_vb.training.collate import collate
     from unfolded_vb.waveforms.opening import open_recording
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Calibration",
     "Estimate",
