@@ -14,7 +14,7 @@ from unfolded_vb.inference.factors.symbol_gain import SymbolGain, check_per_symb
 from unfolded_vb.inference.methods import Method
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.factor import Factors
-from unfolded_vb.inference.model.pilots import despreading
+from unfolded_vb.inference.model.pilots import despread
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.received import Received
 from unfolded_vb.inference.search.aliases import with_common_alias
@@ -183,10 +183,9 @@ def _unfitted(
     drive = (
         pilots.conj()[:, :, None] * obs.y[:, None] * (FIRST_NOISE / noise.floor).sqrt().view(-1, 1, 1, 1, 1)
     )
-    covers = [
-        despreading(mask[0], stride) for mask, (_, stride) in zip(layout.training, strides, strict=True)
-    ]
-    drive, band = drive @ torch.stack(covers).to(drive.dtype)[:, None], allocation.hops
+    covered = zip(drive.unbind(1), layout.training, strides, strict=True)
+    drive = torch.stack([despread(own, mask[0], stride) for own, mask, (_, stride) in covered], 1)
+    band = allocation.hops
     centre = strongest_arrival(
         band.cut(drive), band.cut(abs2(pilots)), power.new_tensor(strides), axes, allocation.geometry, band
     )

@@ -61,7 +61,7 @@ class Axis:
     tails: Tensor  # the same, but wider
     judged: slice  # the indices on which profiles are compared
     roots: Tensor  # [width, judged index, rank]: L Lᴴ is a width's correlation, before any shift
-    probes: Tensor  # [width·rank·shift, judged index]: Lᴴ after the shift
+    turns: Tensor  # [width or 1, judged index, shift]: what undoes each shift
 
 
 def axes_of(geometry: Geometry, band: Band, dtype: torch.dtype, device: torch.device) -> tuple[Axis, ...]:
@@ -124,7 +124,7 @@ def _time(geometry: Geometry, hop: tuple[int, ...]) -> Axis:
     unit = min(typical_shift(geometry), SHIFT_CELLS * resolution)
     cells, pitch = _cells(-DOPPLERS, DOPPLERS, resolution / unit)
     widths = _doubles(DOPPLER_WIDTHS)[:, None]
-    shifts = _whole_cells(_doubles(DOPPLER_SHIFTS), pitch).expand(len(widths), -1)
+    shifts = _whole_cells(_doubles(DOPPLER_SHIFTS), pitch)[None]
 
     def binned(middles: Tensor) -> Tensor:
         edges = cells[:, None] + _doubles((-pitch / 2, pitch / 2)) - middles[..., None, None]
@@ -155,10 +155,10 @@ def _line(
     profiles, tails, centred = (_normalised(x.tile(len(members))) for x in shapes)
     basis, atoms = _spanned(waves)
     roots = _roots(waves[judged], centred)
-    probes = roots.mH[:, :, None] * phasor(-unit * shifts[:, None, :, None] * positions[judged])
+    turns = phasor(-unit * shifts[:, None] * positions[judged, None])
     near = _pooling((cells[:, None] - cells) * unit / resolution)
-    tables = profiles.flatten(0, 1), tails.flatten(0, 1), judged, roots, probes.flatten(0, 2)
-    return Axis(positions[:, None], basis, atoms, near, widths, shifts, unit, *tables)
+    tables = profiles.flatten(0, 1), tails.flatten(0, 1), judged, roots, turns
+    return Axis(positions[:, None], basis, atoms, near, widths, shifts.expand(len(widths), -1), unit, *tables)
 
 
 def _array(geometry: Geometry) -> Axis:
@@ -178,7 +178,7 @@ def _array(geometry: Geometry) -> Axis:
         profiles = _normalised(torch.cat([spreads, profiles * (widths == widths[-1])], 1))
     judged = slice(JUDGED_ANTENNAS)
     roots, basis = _roots(waves[judged], profiles), torch.eye(size, dtype=waves.dtype)
-    tables = profiles, profiles, judged, roots, roots.mH.flatten(0, 1).resolve_conj()
+    tables = profiles, profiles, judged, roots, waves.new_ones(1, 1, 1)
     return Axis(array.indices[:2].T * beamed, basis, waves, near, widths, 0 * widths, 1.0, *tables)
 
 

@@ -117,9 +117,8 @@ def _evidence(index: int, axis: Axis, prior: Prior, old: Filter, drive: Tensor) 
     power = prior.spectra[index].powers.sum(2, keepdim=True) * (1 if index else prior.power[..., None])
 
     snr, rotation = diagonalised(seen.gram(index, axis.roots, prior.spectra[index].steering, axis.judged))
-    heard = (
-        rotation.mH @ (axis.probes @ heard).view(*heard.shape[:2], *axis.roots.shape[::2], -1)
-    ).unflatten(4, (axis.shifts.shape[1], -1))
+    shifted = (heard[:, :, None, :, None] * axis.turns[..., None]).flatten(4)
+    heard = ((axis.roots @ rotation).mH @ shifted).unflatten(4, (axis.shifts.shape[1], -1))
     snr = snr[..., None] * (power * others)[:, :, None, None]
     fit = (abs2(heard) / (1 + snr[..., None, :])).sum((3, 5))
     return (power[..., None] * fit - snr.log1p().sum((3, 4))[..., None]).flatten(2)

@@ -53,13 +53,13 @@ def shared_lattice(pilots: Tensor, stream: int) -> Lattice:
     return Lattice(*strides)
 
 
-def despreading(training: Tensor, stride: int) -> Tensor:
-    """[symbol, symbol]: the mean over each run of `training` symbols under one cover code over time.
+def despread(grid: Tensor, training: Tensor, stride: int) -> Tensor:
+    """The mean of a `grid` [..., symbol] over each run of `training` symbols under one cover code.
 
     A code whose streams pass for one another at this `stride` is as long, or the next power of 2.
     """
     index, length = torch.arange(len(training), device=training.device), 1 << (stride - 1).bit_length()
     starts = torch.where(training & training.roll(1) & (index > 0), 0, index).cummax(0).values
     first = index - (index - starts) % length
-    together = (first[:, None] == first).double()
-    return together / together.sum(0)
+    count = torch.zeros_like(index).index_add(0, first, torch.ones_like(index))
+    return torch.zeros_like(grid).index_add(-1, first, grid)[..., first] / count[first]

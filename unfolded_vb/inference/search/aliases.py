@@ -12,6 +12,7 @@ from torch import Tensor
 from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
+from unfolded_vb.inference.search.fourier import over_time
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.lattice import ALIAS_COHERENCE
@@ -23,7 +24,8 @@ EVIDENCE = 5.0
 PLAUSIBLE = 0.4
 MAX_ROUNDS = 3
 # Doppler shifts are tried this finely, so that dense QAM can be detected straight away.
-DOPPLERS_PER_CELL, MAX_DOPPLERS = 64, 4096
+# A long frame gets fewer to a cell, once it would have more than so many in all.
+DOPPLERS_PER_CELL, MANY_DOPPLERS, LEAST_PER_CELL = 64, 4096, 4
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,13 @@ class _Shifts:
 
     delay: Tensor
     doppler: Tensor
+    pitch: float  # of which each `doppler` is a multiple
     turn: Tensor  # [frame, delay, Doppler]: the change of gain that keeps the fit to the pilots
     hidden: Tensor  # [frame, delay, Doppler]: the pilots hardly notice
 
     def scores(self, terms: Tensor, obs: Observation, order: int = 1) -> Tensor:
         """Re Σ_nk terms · conj(shift)^order, [frame, any, delay·Doppler], for `terms` [frame, any, n, k]."""
-        total = _transform(terms, order * self.delay, order * self.doppler, obs)
+        total = _transform(terms, order * self.delay, order * self.doppler, order * self.pitch, obs)
         return (total * (self.turn.conj() ** order)[:, None]).real.flatten(2)
 
     def apply(self, q: Posterior, obs: Observation, choice: Tensor) -> Posterior:
@@ -88,23 +91,26 @@ def with_common_alias(
 @torch.no_grad()
 def _hidden_shifts(obs: Observation) -> _Shifts:
     stride, time = obs.allocation.pilot_lattice.subcarrier_stride, obs.axes.time
-    count = (
-        min(DOPPLERS_PER_CELL * round(float(time[-1] - time[0]) + 1), MAX_DOPPLERS) if len(time) > 1 else 1
-    )
+    cells = round(float(time[-1] - time[0]) + 1)
+    # Symbols with long pauses between them span far more cells than they can tell apart.
+    most = max(MANY_DOPPLERS, LEAST_PER_CELL * min(cells, 2 * len(time)))
+    count = min(DOPPLERS_PER_CELL * cells, most) if len(time) > 1 else 1
     delay, doppler = (
         2 * math.pi * torch.fft.fftfreq(n, dtype=time.dtype, device=time.device) for n in (stride, count)
     )
-    weight = abs2(obs.pilots).to(obs.dtype)
-    likeness = _transform(weight[:, None], delay, doppler, obs)[:, 0] / weight.sum((1, 2), keepdim=True)
+    weight, pitch = abs2(obs.pilots).to(obs.dtype), 2 * math.pi / count
+    likeness = _transform(weight[:, None], delay, doppler, pitch, obs)[:, 0] / weight.sum(
+        (1, 2), keepdim=True
+    )
     hidden = abs2(likeness) > ALIAS_COHERENCE**2
     keep = hidden.any(1).any(0)
-    return _Shifts(delay, doppler[keep], likeness[..., keep].sgn(), hidden[..., keep])
+    return _Shifts(delay, doppler[keep], pitch, likeness[..., keep].sgn(), hidden[..., keep])
 
 
-def _transform(terms: Tensor, delay: Tensor, doppler: Tensor, obs: Observation) -> Tensor:
+def _transform(terms: Tensor, delay: Tensor, doppler: Tensor, pitch: float, obs: Observation) -> Tensor:
     over_subcarriers = phasor(-obs.axes.subcarrier[:, None] * delay).to(obs.dtype)
     per_symbol = over_subcarriers.T.expand(terms.shape[0] * terms.shape[1], -1, -1).bmm(terms.flatten(0, 1))
-    return per_symbol.unflatten(0, terms.shape[:2]) @ phasor(-obs.axes.time[:, None] * doppler).to(obs.dtype)
+    return over_time(per_symbol, obs.axes.time, doppler, pitch).mT.unflatten(0, terms.shape[:2])
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.factor import Aperture, Whitening
 from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
 from unfolded_vb.inference.model.posterior import Paths, Posterior
+from unfolded_vb.inference.search.fourier import over_time
 from unfolded_vb.inference.search.scan import Scan, scan_of
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, VERTICAL, fine_beams
 from unfolded_vb.ofdm.steering import Axes
@@ -71,22 +72,24 @@ def residual_cube(q: Posterior, obs: Observation) -> Cube:
     spacing = allocation.geometry.subcarrier_spacing * allocation.geometry.symbol_duration
     block = 1 if allocation.constellation is None else max(int(0.5 / (DOPPLER_REACH * spacing) + 1e-6), 1)
     count = math.ceil(len(symbols) / block)
-    member = centre.new_zeros(count, len(obs.axes.time))
-    member[torch.arange(len(symbols), device=symbols.device) * count // len(symbols), symbols] = 1
-    time, turn = (
-        member @ obs.axes.time / member.sum(1),
-        phasor(centre[:, DOPPLER, None, None] * obs.axes.time),
-    )
-    parts = []
-    for blocks in member.split(BLOCKS_AT_ONCE):
-        first, last = blocks.any(0).nonzero()[[0, -1], 0].tolist()
-        run = slice(first, last + 1)
-        parts.append(expectations.residual_modes(q, obs, blocks[:, run] * turn[..., run], run))
+    owner = torch.arange(len(symbols), device=symbols.device) * count // len(symbols)
+
+    def summed(x: Tensor) -> Tensor:
+        return x.new_zeros(*x.shape[:-1], count).index_add(-1, owner, x[..., symbols])
+
+    sizes, turn = owner.bincount(), phasor(centre[:, DOPPLER, None, None] * obs.axes.time)
+    time, parts = summed(obs.axes.time) / sizes, []
+    lengths = [sum(x.tolist()) for x in sizes.split(BLOCKS_AT_ONCE)]
+    for columns, blocks in zip(symbols.split(lengths), owner.split(lengths), strict=True):
+        run = slice(int(columns[0]), int(columns[-1]) + 1)
+        member = centre.new_zeros(int(blocks[-1] - blocks[0]) + 1, run.stop - run.start)
+        member[blocks - blocks[0], columns - run.start] = 1
+        parts.append(expectations.residual_modes(q, obs, member * turn[..., run], run))
     values = parts[0] if len(parts) == 1 else torch.cat(parts, 2)
     values = values.mul_(
         phasor(-centre[:, DELAY, None] * obs.axes.subcarrier).to(obs.dtype)[:, :, None, None]
     )
-    weight = q.known_weight.double() @ member.T
+    weight = summed(q.known_weight.double())
 
     # Evenly spaced blocks need one cell each; sparse ones need enough to tell their grating lobes apart.
     gap = max(float(time.diff().min()), 1.0) if len(time) > 1 else 1.0
@@ -118,9 +121,8 @@ def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
             1, rows // pitch, values[:, used]
         )
     groups, beams = cube.axes.array.num_groups, len(cube.scan.steps)
-    matrices = [
-        x.to(obs.dtype) for x in (*cube.scan.matrices, phasor(-cube.doppler[:, None] * cube.axes.time))
-    ]
+    matrices = [x.to(obs.dtype) for x in cube.scan.matrices]
+    doppler_cell = float(cube.doppler[1].abs()) if len(cube.doppler) > 1 else 0.0
     power = blank(obs.power, len(values), len(cube.doppler), groups * beams, size)
     batch = max(CACHED_VALUES // power[0].numel(), 1)
     for first in range(0, len(values), batch):
@@ -128,7 +130,9 @@ def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
         # Short axes go faster as products than as FFTs. Each moves to the front, which leaves delay last.
         for matrix in matrices:
             part = matrix.expand(len(part), -1, -1).bmm(part.reshape(len(part), -1, matrix.shape[1]).mT)
-        squares = torch.view_as_real(torch.fft.fft(part.view(-1, *power.shape[1:]))).square_()
+        part = part.reshape(len(part), -1, values.shape[2])
+        part = over_time(part, cube.axes.time, cube.doppler, doppler_cell)
+        squares = torch.view_as_real(torch.fft.fft(part.reshape(-1, *power.shape[1:]))).square_()
         power[first : first + batch].copy_(squares[..., 0]).add_(squares[..., 1])
     power = power if groups == 1 else power.unflatten(2, (groups, beams)).sum(2)
 
@@ -141,7 +145,6 @@ def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
         count = math.ceil(size * pitch / allocation.lattice.subcarrier_stride)
         keep = inside.int().argsort(dim=1, descending=True, stable=True)[:, :count].sort(1).values
         power, delay = power.take_along_dim(keep[:, None, None], 3), delay[keep]
-    doppler_cell = float(cube.doppler[1].abs()) if len(cube.doppler) > 1 else 0.0
     cell = torch.cat([delay.new_tensor([2 * math.pi / (size * pitch), doppler_cell]), cube.scan.cell])
     return power, delay.expand(len(power), -1), cell
 
