@@ -20,7 +20,7 @@ LEVELS = {
         "search",
         "uncertainty tuning ici",
         "steps",
-        "layer start progress reading",
+        "layer start progress reading origin",
         "report",
         "unrolling",
         "receiver",

@@ -10,7 +10,6 @@ from unfolded_vb.inference.factors.dense import Dense
 from unfolded_vb.inference.factors.gain import Gain
 from unfolded_vb.inference.factors.spatial_noise import SpatialNoise
 from unfolded_vb.inference.factors.spurs import Spurs
-from unfolded_vb.inference.factors.squint import Squint, at_first_antenna
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.factor import Factors, disabled
 from unfolded_vb.inference.model.observation import Observation
@@ -21,7 +20,7 @@ from unfolded_vb.inference.state import Detected, Messages, State
 from unfolded_vb.inference.steps.combine import share_of_paths
 from unfolded_vb.inference.steps.detect import Statistics, detected, equalised
 from unfolded_vb.inference.uncertainty import channel_error, colour
-from unfolded_vb.ofdm.tensors import Batched, abs2, dot, phasor, times
+from unfolded_vb.ofdm.tensors import Batched, abs2, dot, times
 from unfolded_vb.sensing.readout import Combined
 
 
@@ -166,9 +165,6 @@ def path_parameters(q: Posterior, obs: Observation) -> tuple[Tensor, Tensor]:
     for factor in q.factors.all(Gain):
         trend = factor.trend(obs)
         gain, frequency = gain * trend.log_gain.exp()[:, None], frequency + trend.slope[:, None]
-    if q.factors.get(Squint) is not None:
-        step, phase = at_first_antenna(q, obs)
-        gain, frequency = gain * phasor(phase), frequency + torch.nn.functional.pad(step[..., None], (0, 3))
     return gain, frequency
 
 

@@ -16,6 +16,7 @@ from unfolded_vb.inference.model.factor import Factors, disabled
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.received import Received
+from unfolded_vb.inference.origin import at_origin
 from unfolded_vb.inference.reading import (
     Reading,
     channel_of,
@@ -192,9 +193,10 @@ def fitted_paths(q: Posterior, obs: Observation) -> FittedPaths:
     (gain, frequency), active = path_parameters(q, obs), q.paths.active
     gain = gain * phasor(-obs.axes.turn(frequency)) * obs.unit[:, None] * active
     errors = path_covariance(q, obs)
-    return FittedPaths(
+    paths = FittedPaths(
         gain, frequency * active[..., None], active, *errors, q.paths.signature, path_evidence(q, obs)
     )
+    return at_origin(paths, q, obs)
 
 
 def _with_symbol_offsets(estimate: Estimate, factor: SymbolGain, obs: Observation) -> Estimate:

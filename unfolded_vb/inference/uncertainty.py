@@ -14,6 +14,7 @@ from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.information import Information
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
+from unfolded_vb.inference.model.terms import bends
 from unfolded_vb.inference.search.revision import keep_level
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.steering import free_parameters, gain_couplings, invert_information, path_information
@@ -66,12 +67,18 @@ def path_covariance(q: Posterior, obs: Observation) -> tuple[Tensor, Tensor]:
     weight, antennas = q.weight.double() * q.noise_precision[:, None, None], q.factors.aperture.weights(obs)
     # The information is that of the paths as they were fitted, before they took over the gains' trends.
     paths, taken = q.paths, _taken(q, obs, weight, antennas)
+    bent = bends(paths.frequency, paths.terms, obs)
     bound = FittedPaths.with_bound(
-        obs.axes, paths.gain, paths.frequency, paths.active, weight, antennas, taken, paths.signature
+        obs.axes, paths.gain, paths.frequency, paths.active, weight, antennas, taken, paths.signature, bent
     )
     shared = sum((x.trend(obs).variance for x in q.factors.all(Gain)), torch.zeros_like(obs.spread))
     shared = shared + timing_variance(q, obs)[:, None] * shared.new_tensor([1, 0, 0, 0])
     return _widened(bound.covariance, q, obs), shared
+
+
+def inflation(q: Posterior, obs: Observation) -> Tensor:
+    """[frame, path]: the factor on a path's variances from dense multipath and uncertain symbols."""
+    return (1 + clutter(q, obs)) / q.remembered(Information.of).across
 
 
 def _widened(covariance: Tensor, q: Posterior, obs: Observation) -> Tensor:
@@ -81,7 +88,7 @@ def _widened(covariance: Tensor, q: Posterior, obs: Observation) -> Tensor:
     or all Doppler shifts together, which widens the offsets and cancels between paths.
     """
     information = q.remembered(Information.of)
-    scale = ((1 + clutter(q, obs)) / information.across).sqrt()
+    scale = q.remembered(inflation, obs).sqrt()
     energy = q.noise_precision * (q.weight * q.response.energy).sum((1, 2))
     common = (1 / information.along - 1 / information.across) / (2 * energy[:, None] * obs.spread).clamp_min(
         1e-30

@@ -93,6 +93,12 @@ class Geometry:
         return SPEED_OF_LIGHT / self.carrier_frequency
 
     @cached_property
+    def far_field(self) -> float:
+        """The Fraunhofer distance 2D²/λ in m, for the diagonal D of the box that holds the antennas."""
+        places = self.positions().detach()
+        return 2 * float((places.amax(0) - places.amin(0)).square().sum()) / self.wavelength
+
+    @cached_property
     def symbol_duration(self) -> float:
         """T, the median step from one symbol to the next."""
         steps = sorted(b - a for a, b in zip(self.symbol_times, self.symbol_times[1:], strict=False))

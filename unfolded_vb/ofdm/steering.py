@@ -92,12 +92,16 @@ class Axes:
         on_grid = [(weight.sum(other) > 0).sum(1, keepdim=True) > 1 for other in (2, 1)]
         return torch.cat([*on_grid, self.array.spanned(antennas)], 1)
 
-    def steering(self, frequency: Tensor, signature: Tensor | None = None) -> Steering:
+    def steering(
+        self, frequency: Tensor, signature: Tensor | None = None, bends: tuple[Tensor, Tensor] | None = None
+    ) -> Steering:
         """The factors g [..., subcarrier], u [..., symbol] and b [..., antenna] of `frequency` [..., 4].
 
-        `signature` [..., group] is the path's gain in each group of antennas, over its `gain`.
+        `signature` [..., group] is the path's gain in each group of antennas, over its `gain`. `bends` are
+        further factors on u and b, from an acceleration and a curved wavefront.
         """
         g, u, b = self.split(phasor(self.phase(frequency)))
+        u, b = (u, b) if bends is None else (u * bends[0], b * bends[1])
         return g, u, b if signature is None else b * signature[..., self.array.group]
 
 
@@ -149,6 +153,7 @@ def path_information(
     weight: Tensor,
     antenna_weight: Tensor,
     signature: Tensor | None = None,
+    bends: tuple[Tensor, Tensor] | None = None,
 ) -> Tensor:
     """Fisher information at unit noise variance, [frame, 6·path, 6·path]; see `path_gram`.
 
@@ -156,7 +161,7 @@ def path_information(
     steps is taken off.
     """
     paths = gain.shape[1]
-    grams = path_gram(axes, frequency, axes.steering(frequency, signature), weight, antenna_weight)
+    grams = path_gram(axes, frequency, axes.steering(frequency, signature, bends), weight, antenna_weight)
     gram = grams.sum(1)
     if grams.shape[1] > 1:
         lost = _through_gains(grams, paths).sum(1) - _through_gains(gram, paths)

@@ -1,12 +1,13 @@
 """From fitted paths to the offsets, and to each path's angles, delay, Doppler shift and position."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from unfolded_vb.ofdm.frames import Frames
-from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, Geometry
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, SPEED_OF_LIGHT, Geometry
 from unfolded_vb.ofdm.manifold import Manifold
 from unfolded_vb.ofdm.tensors import abs2, root
 from unfolded_vb.sensing.angles import Angles, angle_aliased, gain_at_origin
@@ -19,6 +20,8 @@ from unfolded_vb.sensing.timing import direct_path
 
 # Paths come from different bearings if their ω differs by this much: about 7° at half-wavelength spacing.
 BEARING = 0.4
+# An array whose far field starts beyond so many metres gives positions without a `ue_position`.
+LEAST_FAR_FIELD = 4.0
 
 Table = dict[str, Tensor]
 
@@ -34,7 +37,7 @@ def no_paths(frames: Frames) -> Table:
         "position": none.view(len(frames), 0, 3),
         "position_covariance": none.view(len(frames), 0, 3, 3),
     }
-    if frames.ue_position is None:
+    if not _has_positions(frames):
         del table["position"], table["position_covariance"]
     offsets = dict.fromkeys(("timing_offset", "timing_offset_std", "cfo", "cfo_std"), unknown)
     return table | offsets | dict.fromkeys(("timing_doubtful", "cfo_doubtful", "angle_aliased"), no)
@@ -55,21 +58,22 @@ def path_table(
         timing = Split.about_mean(paths, DELAY, is_direct.double(), per_second)
     else:
         timing = Split.about_known(paths, DELAY, frames.known_timing_offset, per_second)
-    angles = Angles.of(paths, array, shown)
+    angles, (distance, distance_covariance) = Angles.of(paths, array, shown), _distances(paths)
     columns = {
         "gain": gain_at_origin(paths, geometry, array),
         **angles.columns(),
         "delay": timing.relative,
         "delay_std": timing.relative_std,
-        **dict.fromkeys(("distance", "distance_std"), torch.full_like(timing.relative, torch.nan)),
+        "distance": distance,
+        "distance_std": root(distance_covariance[..., 2]).where(distance.isfinite(), torch.nan),
     }
     if paths.evidence is not None:
         columns["path_evidence"] = paths.evidence
     rank = torch.where(is_direct, torch.inf, torch.where(paths.active, abs2(paths.gain), -1.0))
     frequency, motion, cfo_doubtful = _doppler(frames, paths, columns, is_direct, rank, array, resolution)
     columns |= motion
-    if frames.ue_position is not None:
-        columns |= _positions(frames, paths, angles, timing, is_direct)
+    if _has_positions(frames):
+        columns |= _positions(frames, paths, angles, timing, is_direct, timing_doubtful)
 
     count = paths.active.sum(1)
     order = rank.argsort(dim=1, descending=True, stable=True)[:, : max(int(count.max()), 1)]
@@ -119,8 +123,12 @@ def _doppler(
     moving = (cluster <= 0.5) & (frequency.relative.abs() > SIGNIFICANT * frequency.relative_std)
     doppler = frequency.relative + static
     # A path's own static shift cancels in `doppler`, except for its part in the CFO.
-    std = root(frequency.relative_std.nan_to_num().square() - doubt * (1 - 2 * cluster))
-    std = std.where(frequency.relative_std.isfinite(), torch.nan)
+    variance = frequency.relative_std.nan_to_num().square() - doubt * (1 - 2 * cluster)
+    if paths.doppler_change is not None:
+        frequency, change, more = _at_first_symbol(frequency, paths.doppler_change, per_hertz)
+        moving = moving | ((cluster <= 0.5) & (change.square() > SIGNIFICANT**2 * more))
+        doppler, variance = doppler + change * moving, variance + more * moving
+    std = root(variance).where(frequency.relative_std.isfinite(), torch.nan)
     velocity = doppler * frames.geometry.wavelength
     return (
         frequency,
@@ -129,20 +137,71 @@ def _doppler(
     )
 
 
-def _positions(frames: Frames, paths: FittedPaths, angles: Angles, timing: Split, is_direct: Tensor) -> Table:
-    """The direct path's is the transmitter's, which is taken to be exact."""
-    assert frames.ue_position is not None
-    site = frames.ue_position, frames.bs_position, frames.bs_orientation
-    azimuth, elevation = in_plane(*angles.values.unbind(-1))
-    position = locate(azimuth, elevation, timing.relative, *site)
-    with_steps = torch.einsum("blj,bjls->bls", timing.contrast, paths.covariance[:, :, DELAY, :, HORIZONTAL:])
-    cross = angles.chain @ with_steps[..., None] / frames.geometry.phase_per_unit[DELAY]
-    of_delay = torch.cat([cross.mT, timing.relative_std.square()[..., None, None]], -1)
+def _at_first_symbol(frequency: Split, change: Tensor, per_hertz: float) -> tuple[Split, Tensor, Tensor]:
+    """The static paths' change is the oscillator's. Also each path's own change, and its variance."""
+    change, variance = change[..., 0] / per_hertz, change[..., 1] / per_hertz**2
+    common = (frequency.weights * change).sum(1)
+    doubt = (frequency.weights.square() * variance * (change != 0)).sum(1)
+    std = root(frequency.common_std.nan_to_num().square() + doubt).where(
+        frequency.common.isfinite(), torch.nan
+    )
+    moved = replace(frequency, common=frequency.common + common, common_std=std)
+    return moved, change - common[:, None], variance + doubt[:, None]
+
+
+def _has_positions(frames: Frames) -> bool:
+    """The same for all frames of a file, whatever their paths."""
+    return frames.ue_position is not None or frames.geometry.far_field > LEAST_FAR_FIELD
+
+
+def _distances(paths: FittedPaths) -> tuple[Tensor, Tensor]:
+    if paths.distance is None or paths.distance_covariance is None:
+        blank = torch.zeros_like(paths.frequency[..., 1:])
+        return blank[..., 0] + torch.nan, blank
+    return paths.distance, paths.distance_covariance
+
+
+def _positions(
+    frames: Frames, paths: FittedPaths, angles: Angles, timing: Split, is_direct: Tensor, doubtful: Tensor
+) -> Table:
+    """By the delay, unless it gives none or is `doubtful` and the path has a distance.
+
+    The direct path's position is the transmitter's, which is taken to be exact.
+    """
+    site, table = (frames.bs_position, frames.bs_orientation), {}
+    if (ue := frames.ue_position) is not None:
+        covariance = paths.covariance[:, :, DELAY, :, HORIZONTAL:] / frames.geometry.phase_per_unit[DELAY]
+        with_steps = torch.einsum("blj,bjls->bls", timing.contrast, covariance)
+        errors = with_steps, timing.relative_std.square()
+        position, error = _located(angles, timing.relative, *errors, ue, *site)
+        table["position"] = torch.where(is_direct[..., None], ue[:, None], position)
+        table["position_covariance"] = error.where(~is_direct[..., None, None], 0.0)
+        if paths.distance is None:
+            return table
+    # A distance places a path as the delay of a radar's echo would.
+    (distance, covariance), per_metre = _distances(paths), 2 / SPEED_OF_LIGHT
+    errors = covariance[..., :2] * per_metre, covariance[..., 2] * per_metre**2
+    position, error = _located(angles, distance * per_metre, *errors, frames.bs_position, *site)
+    if table:
+        kept = (distance.isnan() | (table["position"].isfinite().all(2) & ~doubtful[:, None]))[..., None]
+        position = torch.where(kept, table["position"], position)
+        error = torch.where(kept[..., None], table["position_covariance"], error)
+    return {"position": position, "position_covariance": error}
+
+
+def _located(
+    angles: Angles,
+    delay: Tensor,
+    with_steps: Tensor,
+    variance: Tensor,
+    ue: Tensor,
+    bs: Tensor,
+    orientation: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """Positions and their covariance. `with_steps` is the `delay`'s covariance with ω and ψ."""
+    cross = angles.chain @ with_steps[..., None]
+    of_delay = torch.cat([cross.mT, variance[..., None, None]], -1)
     covariance = torch.cat([torch.cat([angles.covariance, cross], -1), of_delay], -2)
-    values = torch.cat([angles.values, timing.relative[..., None]], -1)
-    return {
-        "position": torch.where(is_direct[..., None], frames.ue_position[:, None], position),
-        "position_covariance": position_covariance(values, covariance, *site).where(
-            ~is_direct[..., None, None], 0.0
-        ),
-    }
+    values = torch.cat([angles.values, delay[..., None]], -1)
+    position = locate(*in_plane(*angles.values.unbind(-1)), delay, ue, bs, orientation)
+    return position, position_covariance(values, covariance, ue, bs, orientation)

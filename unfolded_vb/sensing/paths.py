@@ -21,6 +21,10 @@ class FittedPaths(Batched):
     shared: Tensor | None = None
     signature: Tensor | None = None  # [frame, path, group]: each group of antennas' gain over `gain`
     evidence: Tensor | None = None  # [frame, path], in nats
+    distance: Tensor | None = None  # [frame, path], by the wavefront's curvature; NaN where none shows
+    distance_covariance: Tensor | None = None  # [frame, path, 3]: with ω, with ψ, and with itself
+    # [frame, path, 2]: what φ gains from the middle of the frame to its first symbol, and its variance
+    doppler_change: Tensor | None = None
 
     @classmethod
     def with_bound(
@@ -33,6 +37,7 @@ class FittedPaths(Batched):
         antennas: Tensor,
         taken: Tensor | None = None,
         signature: Tensor | None = None,
+        bends: tuple[Tensor, Tensor] | None = None,
     ) -> "FittedPaths":
         """Paths whose covariance is the Cramér–Rao bound at the estimate.
 
@@ -43,10 +48,11 @@ class FittedPaths(Batched):
             weight: [frame, subcarrier, symbol], the known symbol energy over the noise variance.
             antennas: [frame, antenna], true for live antennas; or the noise precision over the antennas.
             taken: [frame, 6·path, 6·path], the information that other unknowns use up.
+            signature, bends: see `Axes.steering`.
         """
         frames, paths = gain.shape
         gain, frequency = gain * active, frequency * active[..., None]
-        information = path_information(axes, gain, frequency, weight, antennas, signature)
+        information = path_information(axes, gain, frequency, weight, antennas, signature, bends)
         live = antennas if antennas.ndim == 2 else antennas.diagonal(dim1=1, dim2=2).real
         free = free_parameters(active, axes.spanned(weight, live))
         covariance = invert_information(information * (free[:, :, None] & free[:, None, :]), taken)

@@ -13,6 +13,7 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Beams, Posterior
 from unfolded_vb.inference.model.profile import Family, Profile
 from unfolded_vb.inference.model.sweep import Sweep
+from unfolded_vb.inference.model.terms import wavefront
 from unfolded_vb.ofdm.geometry import HORIZONTAL, VERTICAL
 from unfolded_vb.ofdm.tensors import abs2, apply
 
@@ -41,7 +42,10 @@ class AntennaGain(Gain, ArrayGain):
         on_array = q.paths.gain.to(obs.dtype)[..., None] * beams.array
         residual = expectations.antenna_residual(q, obs, expectations.gathered(q, obs), overlap)
         diagonal = q.factors.aperture.diagonal(obs)
-        power = (q.paths.power[..., None] * abs2(q.paths.signature)).sum(1)[:, obs.axes.array.group]
+        size = abs2(q.paths.signature)[..., obs.axes.array.group]
+        if q.paths.terms.any():
+            size = size * wavefront(q.paths.frequency, q.paths.terms, obs)[0].square()
+        power = (q.paths.power[..., None] * size).sum(1)
         own = diagonal * q.weight.sum((1, 2))[:, None] * power
         energy = own + diagonal * (on_array.conj() * (overlap @ on_array)).sum(1).real
         matched, gamma = (on_array.conj() * residual).sum(1) + (energy - own), q.noise_precision[:, None]

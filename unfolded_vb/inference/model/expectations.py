@@ -18,24 +18,29 @@ from torch import Tensor
 from unfolded_vb.inference.model.factor import Addend, ArrayGain, Factor, Whitening
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Beams, Paths, Posterior, Response, Symbols
-from unfolded_vb.ofdm.steering import superpose
-from unfolded_vb.ofdm.tensors import abs2, apply, dot, times
+from unfolded_vb.ofdm.tensors import abs2, apply, blank, dot, times
 
 ALL = slice(None)
 
 
-def crosstalk(q: Posterior, rows: slice = ALL, addend_weight: float = 1.0) -> Tensor:
-    """b̂_ℓᴴ ĥ^(−ℓ), [frame, row, subcarrier, symbol]: all else that a path's beam picks up."""
+def crosstalk(
+    q: Posterior, rows: slice = ALL, addend_weight: float = 1.0, spared: Tensor | None = None
+) -> Tensor:
+    """b̂_ℓᴴ ĥ^(−ℓ), [frame, row, subcarrier, symbol]: all else that a path's beam picks up.
+
+    The paths that are `spared` [frame, row, path] count as its own.
+    """
     beams, addend = q.beams, q.factors.addend
     coupling = _others(beams.loaded[:, rows].conj() @ beams.array.mT, rows) * _gain(q)[:, None]
+    coupling = coupling if spared is None else coupling * ~spared
     total = (coupling @ beams.waveform.flatten(2)).view_as(beams.output[:, rows])
     return total if addend is None else total.add(_leak(q, addend, rows), alpha=addend_weight)
 
 
-def beam_residual(q: Posterior, rows: slice = ALL) -> Tensor:
+def beam_residual(q: Posterior, rows: slice = ALL, spared: Tensor | None = None) -> Tensor:
     """b̂_ℓᴴ ⟨x* ξ* r^(ℓ)⟩, [frame, row, subcarrier, symbol]."""
     heard = q.sent.conj_physical()[:, None] * q.beams.output[:, rows]
-    return heard.addcmul_(q.weight.to(heard.dtype)[:, None], crosstalk(q, rows), value=-1)
+    return heard.addcmul_(q.weight.to(heard.dtype)[:, None], crosstalk(q, rows, spared=spared), value=-1)
 
 
 def gathered(q: Posterior, obs: Observation, waveforms: Tensor | None = None) -> Tensor:
@@ -46,6 +51,11 @@ def gathered(q: Posterior, obs: Observation, waveforms: Tensor | None = None) ->
     if addend is None:
         return total
     return total - aperture.load((waveforms * q.weight[:, None]).flatten(2).conj() @ addend.flatten(1, 2))
+
+
+def unexplained(q: Posterior, obs: Observation, waveforms: Tensor) -> Tensor:
+    """What is `gathered` by the `waveforms`, less all paths' part in it."""
+    return gathered(q, obs, waveforms) - (overlap_of(q, waveforms) * _gain(q)[:, None]) @ q.beams.loaded
 
 
 def overlap(q: Posterior, rows: slice = ALL) -> Tensor:
@@ -81,8 +91,7 @@ def gain_system(q: Posterior, obs: Observation, overlap: Tensor, rows: slice = A
     heard = q.sent.conj_physical()[:, None] * beams.output[:, rows]
     if (addend := q.factors.addend) is not None:
         heard = heard - q.weight[:, None] * _leak(q, addend, rows)
-    per_symbol = (beams.delay[:, rows, None].conj_physical() @ heard)[:, :, 0].to(paths.gain.dtype)
-    drive = (per_symbol * beams.doppler[:, rows].conj()).sum(2)
+    drive = heard.mul_(beams.waveform[:, rows].conj()).flatten(2).sum(2).to(paths.gain.dtype)
     gram = (overlap * (beams.loaded[:, rows].conj() @ beams.array.mT)).to(drive.dtype)
     inside = gram[:, :, rows]
     if inside.shape != gram.shape:
@@ -161,9 +170,8 @@ def residual_modes(q: Posterior, obs: Observation, basis: Tensor, symbols: slice
     beams, basis, aperture = q.beams, basis.to(obs.dtype).conj(), q.factors.aperture
     total = aperture.hear(obs.combine_symbols(basis[:, None] * q.sent.conj()[:, :, None, symbols], symbols))
     weights = basis[:, None] * q.weight[:, :, None, symbols]
-    fitted = (weights.flatten(1, 2) @ beams.doppler[..., symbols].mT).unflatten(1, weights.shape[1:3])
-    fitted = fitted * (beams.delay * _gain(q)[..., None]).mT[:, :, None]
-    total.flatten(1, 2).baddbmm_(fitted.flatten(1, 2), beams.loaded, alpha=-1)
+    fitted = weights @ beams.waveform[..., symbols].permute(0, 2, 3, 1)
+    total.flatten(1, 2).baddbmm_(fitted.flatten(1, 2), _gain(q)[..., None] * beams.loaded, alpha=-1)
     return (
         total
         if q.factors.addend is None
@@ -173,7 +181,7 @@ def residual_modes(q: Posterior, obs: Observation, basis: Tensor, symbols: slice
 
 def residual(q: Posterior, obs: Observation, scale: Tensor) -> Tensor:
     """What the grid measures of a further addend, times the `weight` and a `scale` [frame, 1, 1]."""
-    fitted = superpose(_gain(q), q.beams.delay, q.beams.doppler, q.beams.array)
+    fitted = superposed(_gain(q), q.beams.waveform, q.beams.array)
     fitted = fitted if q.factors.addend is None else fitted + q.factors.addend
     sent = q.sent.conj() * (scale * obs.grid_scale.to(scale.dtype)[:, None, None])
     heard = obs.grid if (antennas := q.factors.get(ArrayGain)) is None else apply(1 / antennas.mean, obs.grid)
@@ -185,14 +193,21 @@ def channel(
 ) -> Tensor:
     """All that multiplies x, [frame, subcarrier, symbol, antenna], on `subcarriers`, times `unit` [frame]."""
     scale = (torch.ones_like(obs.unit) if unit is None else unit).to(obs.power.dtype)[:, None, None]
-    g0, u0, factors = q.offsets.ramp[:, subcarriers] * scale, q.offsets.turn, q.factors
-    total = superpose(_gain(q), q.beams.delay[..., subcarriers] * g0.mT, q.beams.doppler * u0, q.beams.array)
+    rotation, factors = q.offsets.rotation[:, subcarriers] * scale, q.factors
+    total = superposed(_gain(q), q.beams.waveform[:, :, subcarriers] * rotation[:, None], q.beams.array)
     if factors.addend is not None:
-        total = torch.addcmul(total, factors.addend[:, subcarriers], (g0 * u0)[..., None])
+        total = torch.addcmul(total, factors.addend[:, subcarriers], rotation[..., None])
     if factors.gain is not None:
         total = total * factors.gain.expand_as(obs.pilots)[:, subcarriers, :, None]
     antennas = factors.get(ArrayGain)
     return total if antennas is None else apply(antennas.mean, total)
+
+
+def superposed(gain: Tensor, waveform: Tensor, array: Tensor) -> Tensor:
+    """Σ_ℓ α_ℓ s_ℓ b_ℓ, [frame, subcarrier, symbol, antenna]."""
+    total = blank(array, len(array), waveform[0, 0].numel(), array.shape[2])
+    total.baddbmm_(waveform.flatten(2).mT, gain[..., None] * array, beta=0)
+    return total.unflatten(1, waveform.shape[2:])
 
 
 def freedom(q: Posterior, obs: Observation) -> Tensor:

@@ -9,8 +9,19 @@ from torch import Tensor
 from unfolded_vb.inference.model import von_mises
 from unfolded_vb.inference.model.factor import Aperture, Factor, Factors
 from unfolded_vb.inference.model.observation import Observation
+from unfolded_vb.inference.model.terms import MIGRATION, TERMS, bends, over_time
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
-from unfolded_vb.ofdm.tensors import Batched, abs2, apply, cached_property, pad_to, squared_norm, times, wrap
+from unfolded_vb.ofdm.tensors import (
+    Batched,
+    abs2,
+    apply,
+    cached_property,
+    pad_to,
+    phasor,
+    squared_norm,
+    times,
+    wrap,
+)
 
 
 @dataclass(frozen=True)
@@ -45,20 +56,25 @@ class Paths(Batched):
     variance: Tensor  # [frame, path, 4]; 0 along an axis that the frame does not span
     active: Tensor
     signature: Tensor  # [frame, path, group]: each group's gain over α̂, of mean square 1 in the live ones
+    terms: Tensor  # [frame, path, term]: the coefficients of its second-order terms, mostly 0
 
     @classmethod
     def none(cls, obs: Observation) -> "Paths":
         """One inactive slot."""
         zero, zeros = obs.unit.new_zeros(len(obs), 1), obs.unit.new_zeros(len(obs), 1, 4)
-        return cls(
-            zero + 0j, zero, zero, zeros, zeros, zero.bool(), (obs.groups[:, None] > 0) + zero[..., None] * 0j
-        )
+        signature = (obs.groups[:, None] > 0) + zero[..., None] * 0j
+        return cls.plane(zero + 0j, zero, zero, zeros, zeros, zero.bool(), signature)
+
+    @classmethod
+    def plane(cls, *fields: Tensor) -> "Paths":
+        """From all `fields` but the second-order terms."""
+        return cls(*fields, fields[1].new_zeros(*fields[1].shape, TERMS))  # type: ignore[call-arg]
 
     @classmethod
     def empty(cls, like: Tensor) -> "Paths":
         """No slots, for frames `like` [frame]."""
         zero, zeros = like.new_zeros(len(like), 0), like.new_zeros(len(like), 0, 4)
-        return cls(zero + 0j, zero, zero, zeros, zeros, zero.bool(), zeros[..., :1] + 0j)
+        return cls.plane(zero + 0j, zero, zero, zeros, zeros, zero.bool(), zeros[..., :1] + 0j)
 
     @classmethod
     def born(
@@ -70,7 +86,7 @@ class Paths(Batched):
             von_mises.variance_from(2 * snr[..., None] * obs.spread[:, None]),
         )
         doubt = power * obs.num_groups / snr.maximum(obs.num_groups)
-        return cls(
+        return cls.plane(
             gain, doubt, 1 / power, frequency, variance * obs.spanned[:, None], active, signature
         ).keep(active)
 
@@ -114,8 +130,9 @@ class Paths(Batched):
         return replace(self, gain=gain * self.active, signature=signature)
 
     def keep(self, active: Tensor) -> "Paths":
+        gain, variance = self.gain * active, self.gain_variance * active
         return replace(
-            self, gain=self.gain * active, gain_variance=self.gain_variance * active, active=active
+            self, gain=gain, gain_variance=variance, terms=self.terms * active[..., None], active=active
         )
 
 
@@ -153,7 +170,7 @@ class Beams(Batched):
 
     delay: Tensor  # ĝ, [frame, path, subcarrier]
     doppler: Tensor  # û, [frame, path, symbol]
-    waveform: Tensor  # ŝ = ĝ û, [frame, path, subcarrier, symbol]
+    waveform: Tensor  # ŝ = ĝ û and any migration, [frame, path, subcarrier, symbol]
     array: Tensor  # b̂, [frame, path, antenna]; 0 on dead antennas
     loaded: Tensor  # Q b̂, see `Aperture`
     output: Tensor  # b̂ᴴ⟨A⟩ᴴΛy, [frame, path, subcarrier, symbol]
@@ -165,12 +182,18 @@ class Beams(Batched):
         joined = von_mises.mean_phasor(axes.phase(paths.frequency), paths.variance @ axes.squares, obs.dtype)
         g, u, array = axes.split(joined)
         signature = paths.signature.index_select(2, axes.array.group) * obs.antennas[:, None]
+        if (bent := bends(paths.frequency, paths.terms, obs)) is not None:
+            u, signature = u * bent[0].to(obs.dtype), signature * bent[1]
+        waveform = g[..., None] * u[:, :, None]
+        if bent is not None and paths.terms[..., MIGRATION].any():
+            step = over_time(paths.terms, axes.time, obs)[1]
+            waveform = waveform * phasor(axes.subcarrier[:, None] * step[:, :, None]).to(obs.dtype)
         array, energy = array * signature.to(obs.dtype), (abs2(signature) @ diagonal[..., None])[..., 0]
         if aperture.coupled:
             exact = array.to(torch.complex128)
             energy = energy + torch.linalg.vecdot(exact, aperture.load(exact) - apply(diagonal, exact)).real
         output = obs.beamform(aperture.beam(array))
-        return cls(g, u, g[..., None] * u[:, :, None], array, aperture.load(array), output, energy)
+        return cls(g, u, waveform, array, aperture.load(array), output, energy)
 
 
 @dataclass(frozen=True)

@@ -34,9 +34,9 @@ class Quadratic(Batched):
         gathered, in_beam = expectations.gathered(q, obs), expectations.beam_residual(q)
         on_array = expectations.antenna_residual(q, obs, gathered, expectations.overlap(q))
         steering = beams.delay, beams.doppler, beams.array
-        g, u = beams.delay.conj_physical(), beams.doppler.conj_physical()
-        terms = [(u[:, :, None] @ in_beam.mT)[:, :, 0], (g[:, :, None] @ in_beam)[:, :, 0], on_array]
-        heard = torch.cat(terms, 2) * torch.cat(steering, 2).conj() * gamma[..., None]
+        in_beam = in_beam.mul_(beams.waveform.conj())
+        over_time = in_beam @ in_beam.new_ones(in_beam.shape[3])
+        heard = torch.cat([over_time, in_beam.sum(2), on_array * beams.array.conj()], 2) * gamma[..., None]
         eta = 2 * paths.gain.conj()[..., None] * heard
         slope, curvature = axes.gradient(paths.frequency, eta.imag), eta.real @ axes.squares.T
         pull, prior = _gain_pull(q, obs, axes.split(heard)[2])

@@ -107,7 +107,9 @@ def _with_listed(q: Posterior, obs: Observation, listed: Listed) -> Posterior:
     """Add the paths, and fit all gains."""
     one = torch.ones_like(listed.power)
     signature = Paths.none(obs).signature.expand(-1, one.shape[1], -1)
-    new = Paths(0j * one, 0 * one, one, listed.frequency, 0 * listed.frequency, listed.power > 0, signature)
+    new = Paths.plane(
+        0j * one, 0 * one, one, listed.frequency, 0 * listed.frequency, listed.power > 0, signature
+    )
     q = expectations.with_paths(q, obs, q.paths.joined(new))
     paths = q.paths
     paths = paths.with_group_gains(Quadratic.about(q, obs).group_gains(paths, 0 * paths.frequency), obs)

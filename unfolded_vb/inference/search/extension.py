@@ -11,7 +11,9 @@ from unfolded_vb.inference.factors.symbols import update_symbols
 from unfolded_vb.inference.model.expectations import with_response
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
+from unfolded_vb.inference.search.focus import focused
 from unfolded_vb.inference.search.peaks import find_paths
+from unfolded_vb.inference.search.pilot_fit import settle
 from unfolded_vb.inference.search.revision import RICH, add_paths, lasting
 from unfolded_vb.inference.search.rule import STATIC, among, competing_factors, credible, enable, search
 from unfolded_vb.ofdm.geometry import DOPPLER
@@ -29,12 +31,15 @@ def extend(
     """
     # Under older symbols, the layer's own step would come back as false paths.
     current, findings, whitened = search(on_frames(mean_field, update_symbols, q, obs), obs)
+    current, merged = focused(current, obs, findings, settle)
+    if merged.any():
+        current, findings, _ = search(current, obs)
     # Only a symbol gain can hide from the search, at Doppler shifts beyond its reach.
     allowed = (findings.significant.any(1) | findings.diffuse)[:, None] | among(obs, SymbolGain)
     # Where the start saw an excess that no fixed gain explained, the data shows only more of its rays.
     allowed = allowed & ~(q.diffuse[:, None] & among(obs, *STATIC))
     winners = competing_factors(current, obs, findings, allowed)
-    q = on_frames(whitened, lambda *_: current[whitened], q, obs)
+    q = on_frames(whitened | merged, lambda *_: current[whitened | merged], q, obs)
     by_paths = ~winners.any(1)
     crowded = (q.paths.active.sum(1) + findings.distinct.sum(1)) >= min(RICH, max_paths)
     wants_dense = leading & by_paths & findings.diffuse & (crowded | stuck | ~findings.distinct.any(1))

@@ -10,6 +10,7 @@ from unfolded_vb.inference.factors.gain import Gain
 from unfolded_vb.inference.factors.joint_step import update_paths_jointly
 from unfolded_vb.inference.factors.noise import update_noise, with_noise
 from unfolded_vb.inference.factors.paths import update_gain_precisions, update_gains
+from unfolded_vb.inference.factors.second_order import update_second_order
 from unfolded_vb.inference.factors.spatial_noise import SpatialNoise, with_spatial_noise
 from unfolded_vb.inference.factors.spurs import update_spurs
 from unfolded_vb.inference.factors.squint import update_squint
@@ -20,6 +21,7 @@ from unfolded_vb.inference.model.gamma import analytic_priors
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames, put
 from unfolded_vb.inference.model.sweep import Sweep
+from unfolded_vb.inference.search.focus import focused
 from unfolded_vb.inference.search.peaks import find_paths
 from unfolded_vb.inference.search.revision import (
     RICH,
@@ -116,6 +118,9 @@ def _grow(q: Posterior, obs: Observation, state: _Growth, last: bool) -> tuple[P
     """
     q = on_frames(q.factors.enabled(SpatialNoise, obs), with_spatial_noise, _with_spurs(q, obs), obs)
     q, findings, whitened = search(q, obs)
+    q, merged = focused(q, obs, findings, settle)
+    if merged.any():
+        q, findings, _ = search(q, obs)
     count, significant = q.paths.active.sum(1), findings.significant
     best, leftover = (findings.nats * significant).amax(1), (findings.snr * significant).amax(1)
     deficit = obs.num_samples * (1 - q.noise_precision / state.to_beat).clamp_min(0)
@@ -211,5 +216,5 @@ def _refine(q: Posterior, obs: Observation) -> Posterior:
     """A sweep without symbols, offsets or a dense term."""
     sweep = Sweep.exact(q)
     q = update_subcarrier_gain(update_symbol_gain(q, obs, sweep), obs, sweep)
-    q = update_paths_jointly(q, obs, sweep.steps, sweep.gain_prior)
+    q = update_second_order(update_paths_jointly(q, obs, sweep.steps, sweep.gain_prior), obs)
     return update_noise(update_squint(update_antenna_gain(q, obs, sweep), obs, sweep), obs, sweep)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_vb.inference.factors.dense import Dense
 from unfolded_vb.inference.factors.joint_step import CAUTION
+from unfolded_vb.inference.factors.second_order import SecondOrder
 from unfolded_vb.inference.factors.spatial_noise import SpatialNoise
 from unfolded_vb.inference.model.factor import ElementWeight, Factor, Whitening
 from unfolded_vb.inference.model.information import Information
@@ -117,7 +118,9 @@ def _left_to_go(q: Posterior, obs: Observation) -> Tensor:
 
 def _factors(q: Posterior, obs: Observation) -> Tensor:
     """[frame, kind]: what the search has enabled. The dense term comes first."""
-    return torch.stack([q.factors.enabled(kind, obs) for kind in (Dense, SpatialNoise, *RIVALS)], 1)
+    return torch.stack(
+        [q.factors.enabled(kind, obs) for kind in (Dense, SpatialNoise, SecondOrder, *RIVALS)], 1
+    )
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from unfolded_vb.inference.model.expectations import with_paths
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Paths, Posterior, on_frames
 from unfolded_vb.inference.model.significance import threshold
+from unfolded_vb.inference.model.terms import bends
 from unfolded_vb.inference.search.peaks import Findings
 from unfolded_vb.ofdm.tensors import abs2, apply
 
@@ -74,7 +75,7 @@ class Need:
     @classmethod
     def of(cls, q: Posterior, obs: Observation) -> "Need":
         paths, weight = q.paths, q.known_weight.double()
-        g, u, b = obs.axes.steering(paths.frequency)
+        g, u, b = obs.axes.steering(paths.frequency, bends=bends(paths.frequency, paths.terms, obs))
         likeness = b.conj() @ apply(q.factors.aperture.weights(obs), b).mT
         norm = likeness.diagonal(dim1=1, dim2=2).real.clamp_min(1e-12)
         likeness = likeness * (norm[:, None] * norm[:, :, None]).rsqrt()

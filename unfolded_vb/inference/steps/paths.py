@@ -5,6 +5,7 @@ from unfolded_vb.inference.factors.doppler_prior import pool_dopplers
 from unfolded_vb.inference.factors.in_turn import stretch_sweep, update_paths_in_turn
 from unfolded_vb.inference.factors.joint_step import update_offsets_and_paths
 from unfolded_vb.inference.factors.offsets import update_offsets
+from unfolded_vb.inference.factors.second_order import update_second_order
 from unfolded_vb.inference.factors.squint import update_squint
 from unfolded_vb.inference.factors.symbol_gain import update_symbol_gain
 from unfolded_vb.inference.model.observation import Observation
@@ -15,8 +16,14 @@ from unfolded_vb.inference.state import State
 from unfolded_vb.inference.steps.step import Step
 
 ALGORITHM_1: tuple[Update, ...] = (update_offsets, update_symbol_gain, update_paths_in_turn, stretch_sweep)
-# The antennas' gains and squint act on the paths alone, and follow them.
-JOINT: tuple[Update, ...] = (update_offsets_and_paths, pool_dopplers, update_antenna_gain, update_squint)
+# The second-order terms, the antennas' gains and squint act on the paths alone, and follow them.
+JOINT: tuple[Update, ...] = (
+    update_offsets_and_paths,
+    pool_dopplers,
+    update_second_order,
+    update_antenna_gain,
+    update_squint,
+)
 
 
 class Paths(Step):
