@@ -85,10 +85,10 @@ def test_a_spur_leaves_the_channel_and_the_noise_as_they_are():
     np.testing.assert_allclose(estimate.noise_variance, 10 ** (-faults.SPUR_SNR_DB / 10), rtol=0.06)
 
 
-def test_a_hopping_frame_is_right_or_flagged():
-    """In this draw, two frames lose the channel of a hop."""
+def test_the_phase_between_hops_of_one_pilot_symbol_is_not_taken_for_a_cfo():
     _, estimate, nmse = failing(faults.hopping, seed=0)
-    assert ((nmse < -30) | estimate.data_doubtful).all()
+    assert nmse.max() < -30
+    assert estimate.cfo.abs().max() < 300
 
 
 def test_per_symbol_offsets_keep_measured_wifi_packets(measured_data):

@@ -126,8 +126,8 @@ def _doppler(
     variance = frequency.relative_std.nan_to_num().square() - doubt * (1 - 2 * cluster)
     if paths.doppler_change is not None:
         frequency, change, more = _at_first_symbol(frequency, paths.doppler_change, per_hertz)
-        moving = moving | ((cluster <= 0.5) & (change.square() > SIGNIFICANT**2 * more))
-        doppler, variance = doppler + change * moving, variance + more * moving
+        changes = moving | (change.square() > SIGNIFICANT**2 * more)
+        doppler, variance = doppler + change * changes, variance + more * changes
     std = root(variance).where(frequency.relative_std.isfinite(), torch.nan)
     velocity = doppler * frames.geometry.wavelength
     return (

@@ -247,6 +247,10 @@ class Observation(Batched):
         )
         present = self.present[..., columns]
         spanned, spread = _sampling(allocation, self.antennas, present)
+        if len(columns) <= len(
+            whole.hops.firsts
+        ):  # a Doppler shift would be taken up by each hop's free phase
+            spanned, spread = (x.index_fill(1, rows.new_tensor([DOPPLER]), 0) for x in (spanned, spread))
         return replace(
             self,
             allocation=allocation,
