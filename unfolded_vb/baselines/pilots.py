@@ -13,6 +13,7 @@ from unfolded_vb.baselines.streams import estimate_streams
 from unfolded_vb.errors import InputError
 from unfolded_vb.inference.model.observation import EARLY_SHARE
 from unfolded_vb.inference.model.significance import FALSE_ALARM_RATE
+from unfolded_vb.inference.search.evidence import lost_without
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.steering import Axes, synthesize
@@ -207,6 +208,7 @@ def _estimate(frame: Frames, fit_paths: Callable[[Pilots], Fit]) -> Estimate:
     gain, frequency = pad_to(fit.gain[None] * scale, slots), pad_to(fit.frequency[None], slots)
     weight = abs2(frame.pilots.to(torch.complex128)) / (noise or math.inf)
     paths = FittedPaths.with_bound(centred, gain, frequency, gain != 0, weight, live[None])
+    paths = replace(paths, evidence=lost_without(centred, gain, frequency, gain != 0, weight, live[None]))
     channel = synthesize(centred, gain, frequency, frame.y.dtype)
     if not live.all():
         channel *= live

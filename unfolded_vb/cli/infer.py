@@ -4,7 +4,7 @@ import argparse
 
 from unfolded_vb.baselines.registry import METHODS
 from unfolded_vb.cli.file_options import add_input_options, file_options, input_files
-from unfolded_vb.cli.running import add_resume_option, whole_number
+from unfolded_vb.cli.running import add_resume_option, chance, whole_number
 from unfolded_vb.io.atomic import check_outputs
 
 
@@ -71,6 +71,12 @@ def add_receiver_options(parser: argparse.ArgumentParser) -> None:
         type=whole_number(0),
         metavar="N",
         help="the most paths in a frame (default: 48); 0 is fastest",
+    )
+    add(
+        "--false-alarm",
+        type=chance,
+        metavar="P",
+        help="the chance that a frame lists a path that is not there (default: 0.001, or the checkpoint's)",
     )
     add("--device", default="cpu", metavar="D", help="a PyTorch device, such as cuda:0 (default: cpu)")
     add("--workers", type=whole_number(1), metavar="N", help="work in N processes (needs the dask extra)")

@@ -59,7 +59,7 @@ class OnDevice:
 def chosen_estimator(arguments: argparse.Namespace) -> OnDevice:
     """What the flags of `add_receiver_options` ask for."""
     device = _device(arguments.device)
-    flags = ("method", "checkpoint", "layers", "offsets", "remove_ici", "max_paths")
+    flags = ("method", "checkpoint", "layers", "offsets", "remove_ici", "max_paths", "false_alarm")
     options = {key: value for key in flags if (value := getattr(arguments, key)) is not None}
     recipe = Method(options, sweep=secrets.token_hex(8)).located(Path())
     estimator = estimator_of(**options, sweep=recipe.sweep)

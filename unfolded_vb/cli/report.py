@@ -23,6 +23,8 @@ _COLUMNS = {
     "delay": ("delay", "ns", NANOSECONDS, 3),
     "doppler": ("Doppler", "Hz", 1.0, 1),
     "velocity": ("velocity", "m/s", 1.0, 2),
+    "distance": ("distance", "m", 1.0, 2),
+    "path_evidence": ("evidence", "nats", 1.0, 0),
 }
 _SUMMARY = {
     "timing_offset": ("timing offset", "ns", NANOSECONDS, 3),
@@ -169,11 +171,14 @@ def _paths(frame: Frames, estimate: Estimate, truth: Truth | None) -> list[str]:
     """A row for each path, with that of its true path below it."""
     count = int(estimate.num_paths)
     located = estimate.located
-    keys = [key for key in _COLUMNS if not count or getattr(estimate, key).isfinite().any()]
+    shown: Estimate | Truth = truth if truth and not count else estimate
+    keys = [key for key in _COLUMNS if (x := getattr(shown, key, None)) is not None and x.isfinite().any()]
 
     def row(label: str, source: Estimate | Truth, path: int) -> list[str]:
         cells = [label, _number(2 * _decibels(abs(complex(source.gain[0, path]))), 1)]
-        cells += [_number(float(getattr(source, k)[0, path]) * _COLUMNS[k][2], _COLUMNS[k][3]) for k in keys]
+        for key in keys:
+            values, (factor, decimals) = getattr(source, key, None), _COLUMNS[key][2:]
+            cells.append("" if values is None else _number(float(values[0, path]) * factor, decimals))
         if located and source.position is not None:
             cells += [_number(x, 2) for x in source.position[0, path].tolist()]
         return [*cells, "moving" if source.moving[0, path] else ""]

@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from tqdm import tqdm
@@ -26,6 +26,14 @@ def whole_number(least: int) -> Callable[[str], int]:
         return int(text)
 
     return parse
+
+
+def chance(text: str) -> float:
+    """An argparse type for a probability that is neither 0 nor 1."""
+    with suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a chance between 0 and 1, such as 0.001, got {text!r}")
 
 
 def progress_bar(total: int, quiet: bool, unit: str = "frame") -> tqdm:

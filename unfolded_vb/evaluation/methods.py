@@ -15,7 +15,7 @@ from unfolded_vb.baselines.registry import make_estimator
 from unfolded_vb.errors import InputError
 from unfolded_vb.evaluation.user_code import load_callable, load_receiver_class, name_in
 from unfolded_vb.inference.checkpoint import SHIPPED, variant_of
-from unfolded_vb.inference.receiver import Receiver, checked_max_paths
+from unfolded_vb.inference.receiver import Receiver, checked_false_alarm, checked_max_paths
 from unfolded_vb.io.yaml_file import unquoted
 from unfolded_vb.io.yaml_paths import input_path
 from unfolded_vb.ofdm.frames import Frames
@@ -28,6 +28,7 @@ _OPTIONS: dict[str, Any] = {
     "offsets": str,
     "remove_ici": bool,
     "max_paths": int,
+    "false_alarm": float,
 }
 
 
@@ -50,7 +51,7 @@ class Method:
         if not isinstance(given, Mapping):
             raise InputError(f"methods: {name}: expected a name, a callable or options, got {given!r}")
         options = {k: fspath(v) if isinstance(v, PathLike) else v for k, v in given.items() if v is not None}
-        options |= {k: unquoted(v) for k, v in options.items() if _OPTIONS.get(k) in (int, bool)}
+        options |= {k: unquoted(v) for k, v in options.items() if _OPTIONS.get(k) in (int, float, bool)}
         for key, value in options.items():
             if key not in _OPTIONS:
                 raise InputError(f"methods: {name}: expected options among {', '.join(_OPTIONS)}, got {key}")
@@ -98,11 +99,16 @@ def estimator_of(
         except TypeError as error:
             raise InputError(f"{method}: {error}. A checkpoint would supply its own arguments") from error
         return receiver.eval()
+    false_alarm = options.pop("false_alarm", None)
     estimator = make_estimator(method, **options)
-    if max_paths is not None:
-        if not isinstance(estimator, Receiver):
-            raise InputError("max_paths: expected only with a VB receiver")
-        estimator.max_paths = checked_max_paths(max_paths, estimator.method)
+    for key, value, checked in (
+        ("max_paths", max_paths, checked_max_paths),
+        ("false_alarm", false_alarm, checked_false_alarm),
+    ):
+        if value is not None:
+            if not isinstance(estimator, Receiver):
+                raise InputError(f"{key}: expected only with a VB receiver")
+            setattr(estimator, key, checked(value, estimator.method))
     return estimator
 
 

@@ -58,8 +58,8 @@ def evaluate(
 
     Args:
         methods: a list of names and callables, or a mapping from a name of your choice to a method's name, a
-            callable, or the options of `make_estimator` and `max_paths`. A callable takes Frames and returns
-            an Estimate, or a dict with some of its fields.
+            callable, or the options of `make_estimator`, `max_paths` and `false_alarm`. A callable takes
+            Frames and returns an Estimate, or a dict with some of its fields.
         scenario: the simulation; by default the paper's.
         vary: the scenario setting that takes each of `values`; by default `snr_db`.
         file: a frame file with its truth, in place of the simulation.

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice, pairwise
+from numbers import Real
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from unfolded_vb.inference.ici import without_leakage
 from unfolded_vb.inference.layer import CaviLayer
 from unfolded_vb.inference.methods import METHODS
 from unfolded_vb.inference.model.learnt import LearntPriors
+from unfolded_vb.inference.model.observation import DEFAULT_FALSE_ALARM
 from unfolded_vb.inference.model.received import Received
 from unfolded_vb.inference.model.von_mises import ModeSearch
 from unfolded_vb.inference.report import report
@@ -52,6 +54,8 @@ class Receiver(nn.Module):
         remove_ici: undo the leakage between subcarriers that the CFO causes.
         max_paths: the most paths in a frame; the dense multipath term takes the rest. With 0
             the network has no path step, and gives the channel, the LLRs, the noise and the flags.
+        false_alarm: the chance that a frame lists a path that is not there. A higher one finds weaker
+            paths. The radio's factors have a test of their own, and "jed-vb-paper" has none.
         learn: what training may change: "damping" (or one factor's, such as "damping_delay"), "gain_prior",
             "noise_prior", "doppler_prior", "temperature", which need `layers`; and the shared priors,
             "profiles" (or one, such as "delay_profile"), "radio_prior", "detector_damping" and
@@ -72,6 +76,7 @@ class Receiver(nn.Module):
         offsets: str = "constant",
         remove_ici: bool = False,
         max_paths: int = DEFAULT_MAX_PATHS,
+        false_alarm: float = DEFAULT_FALSE_ALARM,
         learn: Iterable[str] = (),
         tied: bool = False,
         damping: str = "exact",
@@ -95,6 +100,7 @@ class Receiver(nn.Module):
         settings = METHODS[method]
         settings = settings if settings.joint else replace(settings, mode_search=mode_search)
         self.method, self.offsets, self.remove_ici, self.max_paths = method, offsets, remove_ici, max_paths
+        self.false_alarm = checked_false_alarm(false_alarm, method)
         self.mode_search, self.depth, self.tied = mode_search, layers, tied or layers is None
         layer_list = [CaviLayer(settings, in_layers) for _ in range(1 if self.tied else layers or 1)]
         self.layers = nn.ModuleList(layer_list)
@@ -136,7 +142,7 @@ class Receiver(nn.Module):
 
     def checkpoint(self) -> dict[str, Any]:
         """What `torch.save` should write for `from_checkpoint` to read."""
-        config = {
+        config: dict[str, Any] = {
             "method": self.method,
             "layers": self.depth,
             "tied": self.tied,
@@ -145,6 +151,7 @@ class Receiver(nn.Module):
             "max_paths": self.max_paths,
         }
         config |= {"mode_search": self.mode_search} if self.mode_search != "fft" else {}
+        config |= {"false_alarm": self.false_alarm} if self.false_alarm != DEFAULT_FALSE_ALARM else {}
         return checkpoint.pack(
             config, self.state_dict(), None if type(self) is Receiver else type(self).__name__
         )
@@ -185,7 +192,13 @@ class Receiver(nn.Module):
     def observe(self, frames: Frames) -> Received:
         """One of the `chunks` of a batch, as the layers take it."""
         settings = METHODS[self.method]
-        return Received.of(frames, centred=settings.centred, use_data=settings.use_data, priors=self.priors)
+        return Received.of(
+            frames,
+            centred=settings.centred,
+            use_data=settings.use_data,
+            priors=self.priors,
+            false_alarm=self.false_alarm,
+        )
 
     def unroll(self, obs: Received, start: Estimate | None = None) -> Iterator[tuple[State, Tensor]]:
         """The state after each layer, and the frames that this layer worked on."""
@@ -237,6 +250,17 @@ def checked_max_paths(value: Any, method: str) -> int:
     """Algorithm 1 has nothing but paths, so it needs one."""
     _check_count("max_paths", value, MAX_PATHS, 0 if METHODS[method].adaptive else 1)
     return value
+
+
+def checked_false_alarm(value: Any, method: str) -> float:
+    """Algorithm 1 lists a fixed number of candidates, so it has no rate to set."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"false_alarm: expected a chance between 0 and 1, such as 0.001, got {value!r}")
+    if value != DEFAULT_FALSE_ALARM and not METHODS[method].adaptive:
+        raise InputError(
+            f"false_alarm: {method} does not test its paths; threshold its path_evidence instead"
+        )
+    return float(value)
 
 
 def chunks(frames: Frames) -> Iterator[Frames]:

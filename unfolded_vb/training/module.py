@@ -62,6 +62,8 @@ class UnfoldedNetwork(LightningModule):
         receiver: Your own subclass of Receiver, as class_path and init_args. Its own parameters are always
             learnt, so `learn` may be empty.
         seed: Of the weights that start at random.
+        false_alarm: The chance that a frame lists a path that is not there. By default it is that of
+            `start_from`, or else the receiver's.
     """
 
     skipped_steps: Tensor
@@ -84,6 +86,7 @@ class UnfoldedNetwork(LightningModule):
         receiver: dict[str, Any] | None = None,
         seed: int = 0,
         variance_weight: float = 0.0,
+        false_alarm: float | None = None,
     ) -> None:
         super().__init__()
         # Lightning builds a module from its checkpoint's settings, which must not name code to import.
@@ -108,6 +111,7 @@ class UnfoldedNetwork(LightningModule):
         layers = DEPTH if layers is None and self.in_layers else layers
         options: dict[str, Any] = {"method": method, "layers": layers, "tied": tied, "offsets": offsets}
         options |= {"learn": learn} | ({} if max_paths is None else {"max_paths": max_paths})
+        options |= {} if false_alarm is None else {"false_alarm": false_alarm}
         self.variant = Variant.of(receiver, {*options, "max_paths"})
         self._options = options if start_from is None else self._settings_of(start_from, method) | options
         with torch.random.fork_rng(devices=[]):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.inference.diffuse.centre import prior_about
-from unfolded_vb.inference.diffuse.filter import Measurements
-from unfolded_vb.inference.diffuse.spectra import Prior
+from unfolded_vb.inference.diffuse.filter import Filter, Measurements, analysed
+from unfolded_vb.inference.diffuse.spectra import Prior, modes_of
 from unfolded_vb.inference.diffuse.term import Term, axes_for
 from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.factor import Addend, disabled
@@ -69,17 +69,21 @@ def _prior(centre: Tensor, power: Tensor, obs: Observation) -> Prior:
     return prior_about(centre[:, None], power, axes_for(obs), geometry, obs.allocation.priors, cfo=True)
 
 
+def _measurements(q: Posterior, obs: Observation, drive: Tensor) -> Measurements:
+    band, weights = obs.allocation.hops, q.factors.aperture.weights(obs).to(obs.dtype)
+    weights = weights if weights.ndim == 3 else weights.diag_embed()
+    precision = q.noise_precision.to(obs.power.dtype)[:, None, None] * q.weight
+    return Measurements(band.cut(precision[:, None]), band.cut(drive), weights[:, None])
+
+
 def _refitted(q: Posterior, obs: Observation, rounds: int) -> Posterior:
-    old, band, aperture = q.factors.get(Dense), obs.allocation.hops, q.factors.aperture
+    old, band = q.factors.get(Dense), obs.allocation.hops
     assert old is not None
     q, gamma = (
         replace(q, factors=q.factors.excluding(Dense)),
         q.noise_precision.to(obs.power.dtype)[:, None, None],
     )
-    weights = aperture.weights(obs).to(obs.dtype)
-    weights = weights if weights.ndim == 3 else weights.diag_embed()
-    drive = by_stream(expectations.residual(q, obs, gamma), 1).contiguous()
-    seen = Measurements(band.cut((gamma * q.weight)[:, None]), band.cut(drive), weights[:, None])
+    seen = _measurements(q, obs, by_stream(expectations.residual(q, obs, gamma), 1).contiguous())
     prior, before = old.prior, band.cut(by_stream(old.mean, 1))
     drive = seen.restated(before)
     for _ in range(rounds - 1):
@@ -102,6 +106,23 @@ def _refitted(q: Posterior, obs: Observation, rounds: int) -> Posterior:
     # The search has already paid for the choice of a prior, by the excess that it asked for.
     kept = term.gained[:, 0] > cost - term.prior.cost[:, 0]
     return q.including(new if kept.all() else new.where(kept, Dense.absent(obs)))
+
+
+def share_left(q: Posterior, obs: Observation) -> Tensor:
+    """[frame, path]: the share of each path's SNR that is left once the dense term is integrated out."""
+    if (dense := q.factors.get(Dense)) is None:
+        return torch.ones_like(q.paths.gain_variance)
+    seen, axes = _measurements(q, obs, q.beams.waveform[:, None]), enumerate(axes_for(obs))
+    posterior = Filter([modes_of(dense.prior, index, axis, seen) for index, axis in axes], seen).trimmed()
+    array, *others = posterior.listeners
+    on_grid = abs2(analysed(seen.drive * seen.product, (None, *others)))[:, 0].flatten(2)
+    taken = (abs2(q.beams.array @ array[:, 0].conj()) @ posterior.shrink[:, 0].flatten(2) * on_grid).sum(2)
+    whole = torch.linalg.vecdot(q.beams.array @ seen.antennas[:, 0].mT, q.beams.array).real
+    whole = whole * (abs2(seen.drive) * seen.product.real).sum((1, 3, 4))
+    least = posterior.shrink.flatten(1).amin(1, keepdim=True)  # which rounding may pass
+    return torch.where(
+        dense.enabled[:, None], (1 - taken / whole.clamp_min(1e-30)).maximum(least), 1
+    ).double()
 
 
 def clutter(q: Posterior, obs: Observation) -> Tensor:

@@ -17,6 +17,8 @@ from unfolded_vb.ofdm.tensors import Batched, abs2, apply, blank, cached_propert
 
 # Delays are sought from this share of the unambiguous range before the strongest path, to the rest after it.
 EARLY_SHARE = 0.25
+# The chance that a frame lists a path that is not there, unless the user asks for another.
+DEFAULT_FALSE_ALARM = 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Allocation:
     priors: LearntPriors = ANALYTIC
     # The strides at which other streams' pilots pass for this one's, as under a cover code.
     shared: Lattice = Lattice(1, 1)  # noqa: RUF009
+    false_paths: float = DEFAULT_FALSE_ALARM  # how many paths noise may give a transmitter, on average
 
     @classmethod
     def of(

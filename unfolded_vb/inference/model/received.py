@@ -1,5 +1,6 @@
 """Frames of any number of streams, as the network takes them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.inference.model.learnt import ANALYTIC, LearntPriors
-from unfolded_vb.inference.model.observation import Allocation, Observation
+from unfolded_vb.inference.model.observation import DEFAULT_FALSE_ALARM, Allocation, Observation
 from unfolded_vb.inference.model.pilots import check_distinct, shared_lattice
 from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames
@@ -108,7 +109,13 @@ class Received(Batched):
 
     @classmethod
     def of(
-        cls, frames: Frames, *, centred: bool = True, use_data: bool = True, priors: LearntPriors = ANALYTIC
+        cls,
+        frames: Frames,
+        *,
+        centred: bool = True,
+        use_data: bool = True,
+        priors: LearntPriors = ANALYTIC,
+        false_alarm: float = DEFAULT_FALSE_ALARM,
     ) -> "Received":
         if frames.num_streams == 1:
             frames = frames.stream(0)
@@ -132,6 +139,9 @@ class Received(Batched):
             None if turn is None else turn[is_data.flatten(1).sum(1).argmax()],
         )
         whole = Observation.of(frames.as_one_stream(), centred=centred, priors=priors)
+        # False paths are a Poisson process, which the transmitters share.
+        false_paths = -math.log1p(-false_alarm) / len(layout.transmitters)
+        whole = replace(whole, allocation=replace(whole.allocation, false_paths=false_paths))
         return cls(layout, whole, pilots.contiguous(), prior, use_data)
 
     def __len__(self) -> int:

@@ -53,7 +53,9 @@ def _allocation(streams: list[int], obs: Received) -> Allocation:
         shared = (
             own.shared if obs.has_data else layout.shared[streams[0]].coarser(layout.lattices[streams[0]])
         )
-        layout.allocations[key] = replace(own, shared=shared, lattice=own.lattice.coarser(shared))
+        layout.allocations[key] = replace(
+            own, shared=shared, lattice=own.lattice.coarser(shared), false_paths=whole.false_paths
+        )
     return layout.allocations[key]
 
 

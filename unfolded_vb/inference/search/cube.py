@@ -54,6 +54,17 @@ class Cube:
         level = (along.conj() * self.values).sum(2, True) / ((abs2(along) * weight).sum(2, True) + 1e-20)
         return replace(self, values=self.values - level * (along * weight), clutter=course)
 
+    def cell_volume(self, cell: Tensor, obs: Observation) -> Tensor:
+        """[frame]: that of a `cell` [4] of the spectrum, see `threshold`. About 1 unless cells overlap."""
+        variances = []
+        for axis in (DELAY, DOPPLER):
+            share = self.weight.detach().sum(2 - axis)
+            share = share / share.sum(1, keepdim=True).clamp_min(1e-30)
+            variances.append(share @ self.axes[axis].square() - (share @ self.axes[axis]).square())
+        variance = torch.cat([torch.stack(variances, 1), obs.spread.detach()[:, HORIZONTAL:]], 1)
+        volume = cell * (variance.clamp_min(0) / math.pi).sqrt()
+        return volume.where(obs.spanned & (volume > 1e-6), 1.0).prod(1)
+
     def left(self, doppler: Tensor) -> Tensor:
         """The share of its energy that the `clutter` leaves to a path at each `doppler` [frame, ...]."""
         if self.clutter is None:

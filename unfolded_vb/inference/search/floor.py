@@ -35,6 +35,11 @@ def noise_floor(power: Tensor, clear: Tensor, q: Posterior, obs: Observation) ->
     logs = [(one + floor).log_().mean(2) for one, floor in zip(power, least.to(power.dtype), strict=True)]
     rows = clear.double() / clear.sum(1, keepdim=True).clamp_min(1)
     per_beam = (rows[:, None] @ torch.stack(logs).double())[:, 0] + log_bias(obs)
+    # The paths have fitted some noise, and the holes that they leave weigh about double in the logarithm.
+    fitted = q.paths.active.sum(1, keepdim=True) * (
+        1 + obs.spanned.sum(1, keepdim=True) / (2 * obs.num_groups)
+    )
+    per_beam = per_beam + (2 * fitted / power[0].numel()).clamp_max(1)
     common, cells = per_beam.mean(1, keepdim=True), power[0, :, 0].numel()
     if cells < CELLS_FOR_FLOOR:
         return common.exp().expand_as(per_beam)

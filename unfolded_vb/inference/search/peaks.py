@@ -75,10 +75,11 @@ def find_paths(q: Posterior, obs: Observation, in_clutter: bool = False) -> Find
     sidelobes = ((likeness * (rank[:, None, :] < rank[:, :, None])) @ size[..., None])[..., 0]
     own_snr = (size - SIDELOBE_MARGIN * sidelobes).clamp_min(0).square() / floor
     own_snr = own_snr / _distortion(q, obs, frequency[..., DELAY] + cube.centre[:, DELAY, None])
-    significant = (own_snr > threshold(ratio[0].numel(), obs)[:, None]) & (left > CLEAR)
+    level = threshold(ratio[0].numel(), obs, cube.cell_volume(cell, obs), PEAKS)
+    significant = (own_snr > level[:, None]) & (left > CLEAR)
     contrast = CONTRAST * obs.num_groups.sqrt()
     distinct = significant & (
-        own_snr > contrast * (_surroundings(ratio, place, cube.scan.neighbours[beam], obs) - 1)
+        own_snr > contrast * (_surroundings(ratio, place, cube.scan.neighbours[beam], obs))
     )
     # Dividing by Σ|x̂|² rather than Σv undoes the shrinkage that soft symbols put on the correlation.
     gain = amplitude / (known[:, None] * energy)
@@ -133,13 +134,17 @@ def _distortion(q: Posterior, obs: Observation, theta: Tensor) -> Tensor | float
 
 
 def _surroundings(ratio: Tensor, place: Tensor, beams: Tensor, obs: Observation) -> Tensor:
-    """The level [frame, peak] of the cells around each peak in delay and `beams`, over the noise floor."""
+    """[frame, peak]: by how many noise floors the cells around each peak, in delay and `beams`, exceed it.
+
+    One standard error is taken off, or chance would hide a weak path in white noise.
+    """
     frames, _, _, delays = ratio.shape
     width = min(2 * SURROUNDING_DELAYS + 1, delays)
     cells = (place[..., None] + torch.arange(-(width // 2), width - width // 2, device=place.device)) % delays
     frame = torch.arange(frames, device=place.device).view(-1, 1, 1, 1)
     nearby = ratio[frame, (place // delays)[..., None, None], beams[:, :, None], cells[..., None]]
-    return (nearby.clamp_min(1e-6).log().mean((2, 3)) + log_bias(obs)).exp()
+    error = (obs.num_groups.polygamma(1) / nearby[0, 0].numel()).sqrt()
+    return (nearby.clamp_min(1e-6).log().mean((2, 3)) + log_bias(obs) - error).exp() - 1
 
 
 def _in_window(frequency: Tensor, power: Tensor, q: Posterior, obs: Observation) -> Tensor:

@@ -43,7 +43,11 @@ def lasting(findings: Findings, obs: Observation) -> Tensor:
 def prune(q: Posterior, obs: Observation) -> Posterior:
     """Drop the paths that the others make needless."""
     need = q.remembered(Need.of, obs)
-    doomed = q.paths.active & ((need.snr < keep_level(obs)[:, None]) | (need.inflation > MAX_INFLATION))
+    # The prior has shrunk each gain by the share that noise has in its SNR, which is a nat for each group.
+    level = keep_level(obs)[:, None]
+    lacking = ((level - obs.num_groups).square() / level - need.snr) * q.paths.active
+    weak = lacking > (pilots_excess(q, obs).relu() if (lacking > 0).any() else 0)
+    doomed = weak | (q.paths.active & (need.inflation > MAX_INFLATION))
     if not doomed.any():
         return q
     # Of paths that stand in for one another, only the least needed goes; the rest are judged again later.
@@ -51,6 +55,24 @@ def prune(q: Posterior, obs: Observation) -> Posterior:
     rank = need.snr.argsort(dim=1, stable=True).argsort(1)
     spared = (entangled & doomed[:, None, :] & (rank[:, None, :] < rank[:, :, None])).any(2)
     return without_paths(q, obs, doomed & ~spared, need)
+
+
+@torch.no_grad()
+def pilots_excess(q: Posterior, obs: Observation) -> Tensor:
+    """[frame, path]: the nats that each path brings beyond its SNR, where the data's symbols are uncertain.
+
+    Such data shows a path only by its power. That can hold a gain well under what the pilots ask for, and yet
+    costs the likelihood next to nothing.
+    """
+    if obs.allocation.constellation is None:
+        return torch.zeros_like(q.paths.gain_variance)
+    known, sent = ((x * obs.data_mask).sum((1, 2)) for x in (abs2(q.symbols.mean), q.symbols.power))
+    mask, gain = obs.allocation.pilot_mask, q.paths.gain
+    heard = torch.linalg.vecdot(q.beams.waveform[..., mask], expectations.beam_residual(q)[..., mask])
+    pull = (gain.conj() * heard).real - q.paths.power * q.beams.energy * q.weight[:, mask].sum(
+        1, keepdim=True
+    )
+    return 2 * pull * (q.noise_precision * (1 - known / sent.clamp_min(1e-30)))[:, None]
 
 
 def keep_level(obs: Observation) -> Tensor:
