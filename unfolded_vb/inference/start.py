@@ -187,7 +187,13 @@ def _unfitted(
     drive = torch.stack([despread(own, mask[0], stride) for own, mask, (_, stride) in covered], 1)
     band = allocation.hops
     centre = strongest_arrival(
-        band.cut(drive), band.cut(abs2(pilots)), power.new_tensor(strides), axes, allocation.geometry, band
+        band.cut(drive),
+        band.cut(abs2(pilots)),
+        power.new_tensor(strides),
+        axes,
+        allocation.geometry,
+        band,
+        obs.known,
     )
     cfo = link is not None and layout.pilot_runs == 1
     if cfo and link is not None:

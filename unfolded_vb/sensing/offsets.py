@@ -85,20 +85,20 @@ def own_variance(paths: FittedPaths, axis: int) -> Tensor:
 
 
 def search_window(period: Tensor, resolution: float) -> Tensor:
-    """[2]: where one `period` [2] of θ and φ starts, counted from the known offsets.
+    """[..., 2]: where one `period` [..., 2] of θ and φ starts, counted from the known offsets.
 
     Doppler shifts lie on both sides of the CFO. No path precedes the timing offset by more than a filter
     spreads it, so nearly the whole period of the delay is left for echoes. θ falls with delay.
     """
-    early = (period[DELAY] / 4).clamp_max(ARRIVAL_CELLS * resolution)
-    return torch.stack([early - period[DELAY], -period[DOPPLER] / 2])
+    early = (period[..., DELAY] / 4).clamp_max(ARRIVAL_CELLS * resolution)
+    return torch.stack([early - period[..., DELAY], -period[..., DOPPLER] / 2], -1)
 
 
 def known_steps(frames: Frames) -> Tensor:
-    """[frame, 2]: θ and φ of one stream's known offsets, and NaN for one that is not known."""
-    unknown = frames.bs_position.new_full((len(frames),), torch.nan)
+    """[frame, stream?, 2]: θ and φ of the known offsets, and NaN for one that is not known."""
+    unknown = frames.bs_position.new_full(frames.pilots.shape[:-2], torch.nan)
     offsets = [unknown if x is None else x for x in (frames.known_timing_offset, frames.known_cfo)]
-    return torch.stack(offsets, 1) * unknown.new_tensor(frames.geometry.phase_per_unit[:HORIZONTAL])
+    return torch.stack(offsets, -1) * unknown.new_tensor(frames.geometry.phase_per_unit[:HORIZONTAL])
 
 
 def nearest_aliases(paths: FittedPaths, frames: Frames, fitted_to: Tensor, resolution: float) -> FittedPaths:

@@ -14,6 +14,7 @@ from unfolded_vb.inference.model.learnt import LearntPriors
 from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE, surprise
 from unfolded_vb.ofdm.geometry import Geometry
 from unfolded_vb.ofdm.tensors import abs2, phasor
+from unfolded_vb.sensing.offsets import search_window
 
 # The log odds against a channel that begins outside the prefix.
 OUTSIDE_PREFIX = 5.0
@@ -77,7 +78,13 @@ def prior_about(
 
 
 def strongest_arrival(
-    drive: Tensor, precision: Tensor, strides: Tensor, axes: Sequence[Axis], geometry: Geometry, band: Band
+    drive: Tensor,
+    precision: Tensor,
+    strides: Tensor,
+    axes: Sequence[Axis],
+    geometry: Geometry,
+    band: Band,
+    known: Tensor | None = None,
 ) -> Tensor:
     """The likeliest phase steps [frame, stream, 4] of one plane wave, one axis after another.
 
@@ -85,6 +92,7 @@ def strongest_arrival(
         drive: [frame, stream, antenna, subcarrier, symbol], of the pilots on the `band`.
         precision: [frame, stream, subcarrier, symbol].
         strides: [stream, 2]; θ and φ are sought within ±π over these.
+        known: [frame, stream, 2], offsets that the frames state. Aliases are then chosen about them.
     """
     array, delay, time = axes
     per_symbol, reach = precision.sum(2), math.pi / strides[..., None]
@@ -95,9 +103,16 @@ def strongest_arrival(
     grid = 2 * math.pi * torch.fft.fftfreq(size, dtype=torch.float64, device=drive.device)
     lines = (drive[..., columns] * scale[:, :, None, None, columns]).mT.flatten(2, 3)
     heard = _capped(abs2(torch.fft.fft(lines, size)).sum(2), DELAY_NATS)
-    theta = grid[
-        (heard + timing_odds(grid, geometry)).masked_fill(grid.abs() > reach[:, 0], -math.inf).argmax(2)
-    ]
+    odds, cfo = (
+        timing_odds(grid, geometry).masked_fill(grid.abs() > reach[:, 0], -math.inf),
+        grid.new_zeros(()),
+    )
+    if known is not None:
+        start = search_window(2 * reach[..., 0].double(), 2 * math.pi / band.width)[:, :1]
+        past = (grid - known[..., :1] - start) % (2 * math.pi)
+        stated = timing_odds(start + past, geometry).masked_fill(past > 2 * reach[:, 0], -math.inf)
+        odds, cfo = stated.where(past.isfinite(), odds), known[..., 1:].nan_to_num()
+    theta = grid[(heard + odds).argmax(2)]
 
     # Over time, each hop's training is one series at that delay, and each pilot tone is another.
     back = phasor(theta[..., None] * delay.positions[:, 0]).to(drive.dtype)
@@ -106,7 +121,9 @@ def strongest_arrival(
     series = torch.cat([(back[:, :, None, None] @ drive) * hops[:, :, None], drive[:, :, :, tones]], 3)
     energy = torch.cat([(hops * per_symbol[:, :, None]).sum(3), precision[:, :, tones].sum(3)], 2)
     series = series * energy.clamp_min(1e-30).rsqrt()[:, :, None, :, None]
-    phi = _likeliest_shift(series.flatten(2, 3), time.positions[:, 0].double(), reach[:, 1], geometry)
+    times = time.positions[:, 0].double()
+    lines_in_time = series.flatten(2, 3) * phasor(-cfo[..., None] * times).to(series.dtype)
+    phi = (cfo + _likeliest_shift(lines_in_time, times, reach[:, 1], geometry)[..., None])[..., 0]
 
     with torch.device("cpu"):
         steps = beam_steps(geometry) if len(array.widths) > 1 else torch.zeros(1, 2).double()

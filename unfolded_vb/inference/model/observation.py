@@ -14,6 +14,7 @@ from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, Geometry
 from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.steering import Axes
 from unfolded_vb.ofdm.tensors import Batched, abs2, apply, blank, cached_property, dot, squared_norm
+from unfolded_vb.sensing.offsets import search_window
 
 # Delays are sought from this share of the unambiguous range before the strongest path, to the rest after it.
 EARLY_SHARE = 0.25
@@ -99,6 +100,7 @@ class Observation(Batched):
     prior: Tensor | None = None  # [frame, subcarrier, symbol, bit]: what a decoder knows, as LLRs
     # Sites come with their noise: weighted for spurs, and to be whitened by this [frame, antenna, antenna].
     whitening: Tensor | None = None
+    known: Tensor | None = None  # [frame, 2]: θ and φ of the offsets that the frames state, and else NaN
 
     @classmethod
     def of(cls, frames: Frames, *, centred: bool = True, priors: LearntPriors = ANALYTIC) -> "Observation":
@@ -177,6 +179,14 @@ class Observation(Batched):
     def cell(self) -> Tensor:
         """[frame, 4]: the resolution along each axis, as a phase step."""
         return 2 * torch.pi / (12 * self.spread + 1).sqrt()
+
+    def window(self, start: Tensor, period: Tensor) -> Tensor:
+        """[frame, 2]: where one `period` [2] of θ and φ starts: about a known offset, or else at `start`."""
+        if self.known is None:
+            return start.expand(len(self), -1)
+        first, last = self.allocation.band
+        stated = self.known + search_window(period, 2 * torch.pi / (last - first + 1))
+        return stated.where(stated.isfinite(), start)
 
     def beamform(self, beams: Tensor) -> Tensor:
         """bᴴy [frame, beam, subcarrier, symbol] for `beams` [frame, beam, antenna]."""

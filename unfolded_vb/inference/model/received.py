@@ -14,6 +14,7 @@ from unfolded_vb.ofdm.constellation import Constellation
 from unfolded_vb.ofdm.frames import Frames
 from unfolded_vb.ofdm.lattice import Lattice
 from unfolded_vb.ofdm.tensors import Batched, abs2, cached_property, times
+from unfolded_vb.sensing.offsets import known_steps
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,7 @@ class Received(Batched):
     pilots: Tensor  # [frame, stream, subcarrier, symbol]
     prior: Tensor | None  # [frame, stream, subcarrier, symbol, bit]: what a decoder knows, as LLRs
     use_data: bool = True  # False: the channel is learnt from the pilots alone
+    known: Tensor | None = None  # [frame, stream, 2]: each stream's, see `Observation`
 
     @classmethod
     def of(
@@ -142,7 +144,11 @@ class Received(Batched):
         # False paths are a Poisson process, which the transmitters share.
         false_paths = -math.log1p(-false_alarm) / len(layout.transmitters)
         whole = replace(whole, allocation=replace(whole.allocation, false_paths=false_paths))
-        return cls(layout, whole, pilots.contiguous(), prior, use_data)
+        known = None
+        if not (frames.known_timing_offset is frames.known_cfo is None):
+            known = known_steps(frames).view(len(frames), -1, 2)
+            whole = whole if frames.num_streams else replace(whole, known=known[:, 0])
+        return cls(layout, whole, pilots.contiguous(), prior, use_data, known)
 
     def __len__(self) -> int:
         return len(self.whole)

@@ -29,13 +29,14 @@ def view_of(
     )
     grid, antennas = values.flatten(1, 2).permute(0, 2, 3, 1), obs.whole.antennas.repeat(1, len(streams))
     copies = torch.eye(len(streams), dtype=whitening.dtype, device=grid.device)[None]
-    return obs.whole.holding(
+    view = obs.whole.holding(
         grid.contiguous(),
         amplitude,
         _allocation(streams, obs),
         antennas,
         torch.kron(copies, whitening.contiguous()),
     )
+    return view if obs.known is None else replace(view, known=obs.known[:, streams[0]])
 
 
 def by_stream(grid: Tensor, layers: int) -> Tensor:

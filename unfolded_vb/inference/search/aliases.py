@@ -14,7 +14,7 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
 from unfolded_vb.inference.search.fourier import over_time
 from unfolded_vb.ofdm.constellation import Constellation
-from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
+from unfolded_vb.ofdm.geometry import HORIZONTAL
 from unfolded_vb.ofdm.lattice import ALIAS_COHERENCE
 from unfolded_vb.ofdm.tensors import abs2, phasor, squared_norm, times
 
@@ -144,19 +144,17 @@ def _common_choice(
     """A shift of all paths turns the equalised symbols, which shows in their p-th power (p = 4 for QAM).
 
     A shift by 2π/p only maps the constellation onto itself, so the strongest path is sought within ±π/p.
-    In delay the range is wider where the pilots notice that shift.
+    In delay the range is wider where the pilots notice that shift, and it lies about any known offset.
     """
     order, moment = _symmetry(constellation)
     terms = symbols.new_full((), moment.conjugate())
     for _ in range(order):  # a complex power is many times slower
         terms = terms * symbols
-    strongest = q.paths.frequency[:, 0]
+    period = 2 * math.pi / shifts.delay.new_tensor([math.gcd(order, len(shifts.delay)), order])
+    past = q.paths.frequency[:, 0, :HORIZONTAL] - obs.window(-period / 2, period)
     within = [
-        (strongest[:, axis, None] + shift).abs() <= math.pi / turns
-        for axis, shift, turns in (
-            (DELAY, shifts.delay, math.gcd(order, len(shifts.delay))),
-            (DOPPLER, shifts.doppler, order),
-        )
+        (past[:, axis, None] + shift) % (2 * math.pi) <= period[axis]
+        for axis, shift in enumerate((shifts.delay, shifts.doppler))
     ]
     allowed = shifts.hidden & within[0][:, :, None] & within[1][:, None, :]
     best, choice, current = _best(shifts.scores(terms[:, None], obs, order), allowed)

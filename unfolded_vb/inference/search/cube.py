@@ -120,6 +120,15 @@ def residual_cube(q: Posterior, obs: Observation) -> Cube:
     )
 
 
+def delay_window(strongest: Tensor, obs: Observation) -> Tensor:
+    """[frame, 1]: the least θ of the range that the lattice tells apart.
+
+    It holds what follows a known timing offset, or else mostly what follows the `strongest` [frame, 1].
+    """
+    period = strongest.new_full((2,), 2 * math.pi / obs.allocation.lattice.subcarrier_stride)
+    return obs.window(strongest - (1 - EARLY_SHARE) * period, period)[:, :1]  # θ falls with delay
+
+
 def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
     """Power [frame, Doppler, beam, delay], the θ [frame, delay] of its cells, and their size [4]."""
     allocation, values = obs.allocation, cube.values
@@ -150,9 +159,11 @@ def spectrum(cube: Cube, obs: Observation) -> tuple[Tensor, Tensor, Tensor]:
     delay = 2 * math.pi * torch.fft.fftfreq(size, pitch, dtype=torch.float64, device=values.device)
     period = 2 * math.pi / allocation.lattice.subcarrier_stride
     if allocation.lattice.subcarrier_stride > pitch:  # aliases lie within the FFT's range: keep one of each
-        early = torch.where(cube.centre.any(1), EARLY_SHARE, 0.5)[:, None] * period
-        margin = math.pi / (size * pitch)
-        inside = (delay <= early + margin) & (delay > early - period - margin)
+        centre, margin = cube.centre[:, DELAY, None], math.pi / (size * pitch)
+        # The first search looks on both sides of zero alike.
+        anchor = centre + ~cube.centre.any(1, keepdim=True) * (0.5 - EARLY_SHARE) * period
+        end = delay_window(anchor, obs) - centre + period + margin
+        inside = (end - delay) % (2 * math.pi / pitch) < period + 2 * margin
         count = math.ceil(size * pitch / allocation.lattice.subcarrier_stride)
         keep = inside.int().argsort(dim=1, descending=True, stable=True)[:, :count].sort(1).values
         power, delay = power.take_along_dim(keep[:, None, None], 3), delay[keep]

@@ -11,10 +11,17 @@ import torch
 from torch import Tensor
 
 from unfolded_vb.inference.factors.spatial_noise import MAX_DISTORTION, SpatialNoise
-from unfolded_vb.inference.model.observation import EARLY_SHARE, Observation
+from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import threshold
-from unfolded_vb.inference.search.cube import Cube, measure, refine_peaks, residual_cube, spectrum
+from unfolded_vb.inference.search.cube import (
+    Cube,
+    delay_window,
+    measure,
+    refine_peaks,
+    residual_cube,
+    spectrum,
+)
 from unfolded_vb.inference.search.floor import is_coloured, is_diffuse, log_bias, noise_floor
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
 from unfolded_vb.ofdm.tensors import Batched, wrap
@@ -59,7 +66,7 @@ def find_paths(q: Posterior, obs: Observation, in_clutter: bool = False) -> Find
     ratio = power.detach().div_(floor.detach()[:, None, :, None].to(power.dtype))
     peaks = PEAKS * (1 + (q.paths.active.sum(1, keepdim=True) >= CROWDED))
     coarse, place, beam = _nominate(ratio, floor, cube, delays, cell, int(peaks.max()))
-    frequency = _in_window(*refine_peaks(cube, coarse, cell, q.paths, obs), q, obs)
+    frequency = _in_window(*refine_peaks(cube, coarse, cell, q.paths, obs), cube, q, obs)
     amplitude, signature, energy, likeness = measure(cube, frequency, obs)
     amplitude = amplitude * (torch.arange(amplitude.shape[1], device=peaks.device) < peaks)
 
@@ -147,15 +154,10 @@ def _surroundings(ratio: Tensor, place: Tensor, beams: Tensor, obs: Observation)
     return (nearby.clamp_min(1e-6).log().mean((2, 3)) + log_bias(obs) - error).exp() - 1
 
 
-def _in_window(frequency: Tensor, power: Tensor, q: Posterior, obs: Observation) -> Tensor:
+def _in_window(frequency: Tensor, power: Tensor, cube: Cube, q: Posterior, obs: Observation) -> Tensor:
     """Choose among delay aliases. The cube is turned back by the strongest path, if there is one yet."""
-    theta, first_search = frequency[..., DELAY], ~q.paths.active.any(1, keepdim=True)
-    anchor = theta.gather(1, power.argmax(1, keepdim=True)) * first_search
-    return frequency.select_scatter(windowed(theta, anchor, obs), -1, DELAY)
-
-
-def windowed(theta: Tensor, strongest: Tensor, obs: Observation) -> Tensor:
-    """The aliases of `theta` for which the `strongest` lies around zero, and the others mostly after it."""
+    theta, centre = frequency[..., DELAY], cube.centre[:, DELAY, None]
+    anchor = theta.gather(1, power.argmax(1, keepdim=True)) * ~q.paths.active.any(1, keepdim=True)
     period = 2 * math.pi / obs.allocation.lattice.subcarrier_stride
-    middle = wrap(strongest, period) - (0.5 - EARLY_SHARE) * period  # θ falls with delay
-    return middle + wrap(theta - middle, period)
+    start = delay_window(centre + wrap(anchor, period), obs) - centre
+    return frequency.select_scatter(start + (theta - start) % period, -1, DELAY)

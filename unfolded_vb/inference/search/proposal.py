@@ -27,13 +27,14 @@ from unfolded_vb.inference.model.posterior import (
     on_frames,
 )
 from unfolded_vb.inference.search.aliases import resolve_aliases
+from unfolded_vb.inference.search.cube import delay_window
 from unfolded_vb.inference.search.earlier import Listed, is_of, predicted, resumed, with_unconfirmed
-from unfolded_vb.inference.search.peaks import windowed
 from unfolded_vb.inference.search.pilot_fit import fit_greedily
 from unfolded_vb.inference.search.rivals import fit_jointly
 from unfolded_vb.inference.search.rotations import with_symbol_rotations
-from unfolded_vb.ofdm.geometry import DELAY
-from unfolded_vb.ofdm.tensors import abs2, phasor
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL
+from unfolded_vb.ofdm.lattice import ALIAS_COHERENCE
+from unfolded_vb.ofdm.tensors import abs2, phasor, wrap
 from unfolded_vb.sensing.estimate import Estimate
 
 DENSE_ROUNDS = 2
@@ -76,15 +77,27 @@ def _from_pilots(
 
 
 def _rewindowed(q: Posterior, obs: Observation) -> Posterior:
-    """Choose the delay aliases anew: the first search's highest peak may have been two weaker paths."""
-    paths = q.paths
-    theta = paths.frequency[..., DELAY]
-    placed = windowed(theta, theta[:, :1], obs)
-    if not (paths.active & ((placed - theta).abs() > 1e-9)).any():
+    """Choose the aliases anew: the first search's highest peak may have been two weaker paths.
+
+    Doppler shifts stay about the strongest path's, unless the CFO is known.
+    """
+    paths, lattice = q.paths, obs.allocation.lattice
+    steps = paths.frequency.detach()[..., :HORIZONTAL]
+    period = 2 * math.pi / steps.new_tensor([lattice.subcarrier_stride, lattice.symbol_stride])
+    start = delay_window(wrap(steps[:, :1, DELAY], float(period[DELAY])), obs)
+    start = obs.window(torch.nn.functional.pad(start, (0, 1), value=math.nan), period)
+    shift = -period * ((steps - start[:, None]) / period).floor().nan_to_num() * paths.active[..., None]
+    if not (shift := shift * obs.spanned[:, None, :HORIZONTAL]).any():
         return q
-    likeness = phasor((theta - placed)[..., None] * obs.axes.subcarrier) * abs2(obs.pilots).sum(2)[:, None]
-    frequency = paths.frequency.select_scatter(placed, -1, DELAY)
-    return with_paths(q, obs, replace(paths, gain=paths.gain * likeness.sum(2).sgn(), frequency=frequency))
+    weight = abs2(obs.pilots).to(torch.complex128)
+    along = phasor(-shift[..., DELAY, None] * obs.axes.subcarrier) @ weight
+    likeness = (along * phasor(-shift[..., DOPPLER, None] * obs.axes.time)).sum(2)
+    # Symbols that are unevenly spaced have no true aliases.
+    alike = (likeness.abs() > ALIAS_COHERENCE * weight.real.sum((1, 2))[:, None]) | (shift[..., DOPPLER] == 0)
+    shift[..., DOPPLER] *= alike
+    frequency = paths.frequency + torch.nn.functional.pad(shift, (0, 2))
+    gain = paths.gain * likeness.where(alike, along.sum(2)).sgn()
+    return with_paths(q, obs, replace(paths, gain=gain, frequency=frequency))
 
 
 def _blurs_symbols(q: Posterior, obs: Observation) -> Tensor:
