@@ -58,7 +58,8 @@ def test_a_checkpoint_of_format_version_1_has_the_analytic_priors():
 
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_shipped_checkpoint_is_small(name):
-    assert len((files("unfolded_vb.checkpoints") / f"{name}.ckpt").read_bytes()) < 30_000
+    size = len((files("unfolded_vb.checkpoints") / f"{name}.ckpt").read_bytes())
+    assert size < (100_000 if name == "link" else 30_000)  # only that one holds a network
 
 
 def test_layers_takes_the_first_of_a_checkpoint_and_no_more_than_it_has():

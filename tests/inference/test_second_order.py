@@ -84,6 +84,10 @@ def test_a_smeared_target_is_one_path_within_its_intervals(study):
     assert (estimate.num_paths == 2).all()
     assert deviations(study, estimate, azimuth).abs().max() < 3.5
     torch.testing.assert_close(estimate.gain[:, 1], torch.full((3,), 0.4 + 0j).cdouble(), atol=0.06, rtol=0)
+    assert (estimate.acceleration[:, 1] - study.acceleration).abs().max() < 1
+    if study.spacing > 1e6:
+        speed = study.speed + study.acceleration * study.size[1] * study.step / 4
+        assert (LIGHT * estimate.delay_rate[:, 1] + speed).abs().max() < 0.1 * abs(speed)
     if study.distance < 100:
         assert ((estimate.distance[:, 1] - study.distance).abs() < 3.5 * estimate.distance_std[:, 1]).all()
     assert estimate.distance[:, 0].isnan().all()

@@ -101,3 +101,40 @@ def test_the_flags_of_simulate_write_the_keys_and_the_truth(tmp_path):
 def test_a_study_that_cannot_be_made_is_refused_by_name(settings):
     with pytest.raises(InputError, match=f"^{next(iter(settings))}: expected"):
         Scenario(**settings)
+
+
+RADAR = Scenario(32, 4, 1.92e6, 2e-7, 28e9, pilot_spacing=1, num_paths=1, num_moving=1, monostatic=True)
+
+
+@pytest.mark.parametrize(
+    ("changes", "names"),
+    [
+        (
+            {"array_shape": (128, 1), "near_field": True, "target_distance": (5, 10), "max_elevation": 0},
+            ("azimuth_mse", "delay_mse"),
+        ),
+        (
+            {"array_shape": (2, 1), "num_symbols": 48, "cyclic_prefix": 4e-4, "target_speed": (2, 3)}
+            | {
+                "target_acceleration": (5, 10),
+                "snr_db": 15,
+                "excess_delay": (3e-7, 4e-7),
+                "max_azimuth": 0.5,
+            },
+            ("velocity_mse",),
+        ),
+    ],
+    ids=["near field", "acceleration"],
+)
+def test_the_receiver_comes_near_bounds_that_allow_for_second_order_terms(changes, names):
+    frames, truth = simulate(replace(RADAR, **changes), 16)
+    errors, bounds = score(Receiver()(frames), truth, frames), known_data_bound(frames, truth)
+    for name in names:
+        assert 0.4 < (errors[name].total / bounds[name].total).mean() < 2.5, name
+
+
+def test_clutter_counts_as_known_in_a_bound():
+    scenario = replace(RADAR, array_shape=(4, 1))
+    draws = [simulate(replace(scenario, clutter_points=n)) for n in (0, 20)]
+    clear, cluttered = (known_data_bound(*x)["velocity_mse"].mean * abs(x[1].gain.item()) ** 2 for x in draws)
+    assert cluttered == pytest.approx(clear)

@@ -3,6 +3,9 @@
 A path has four phase steps, which the transmitter's layers share, and in each layer a log amplitude and a
 phase for each group of antennas. Each derivative of a layer's channel is a product of a function on the grid
 and one on the array, so the exact Fisher matrix is a product of two small Gram matrices.
+
+With curved wavefronts each path's distance is unknown too, and in a scene that moves on, its migration and
+its acceleration. Clutter counts as known, as does any finer detail of the motion. That only lowers the bound.
 """
 
 import math
@@ -14,12 +17,13 @@ from torch import Tensor
 
 from unfolded_vb.evaluation.metrics import channel_nmse
 from unfolded_vb.ofdm.frames import Frames
-from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL
+from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL, Geometry
 from unfolded_vb.ofdm.manifold import Manifold, direction
+from unfolded_vb.ofdm.orientation import angles_of
 from unfolded_vb.ofdm.steering import invert_information
 from unfolded_vb.ofdm.tensors import phasor, squared_norm
 from unfolded_vb.sensing.localisation import locate
-from unfolded_vb.simulation.channel import array_phase
+from unfolded_vb.simulation.channel import array_phase, spherical_wave
 from unfolded_vb.simulation.truth import Truth
 
 # A true channel further than this NMSE from its listed paths has clusters or jitter, and gets no bound.
@@ -27,6 +31,8 @@ MODEL_TOLERANCE = 1e-8
 # The Gram matrix of so many derivatives takes 256 MiB.
 MAX_DERIVATIVES = 4096
 STEPS = 4
+# The step over which a wavefront's slopes are taken.
+NUDGE = 1e-5
 
 
 def least_variances(
@@ -66,7 +72,8 @@ class _Model:
     steps: Tensor  # [path, 4]
     middle: Tensor  # [2]: the subcarrier and the time from which the indices count, for a good condition
     shown: Tensor  # [4]: the steps that the known symbols and the array can show
-    on_grid: Tensor  # [path, 3, element]: a path, and its derivatives by the first two steps
+    on_grid: Tensor  # [path, kind, element]: a path, and its derivatives by two steps and any motion
+    kinds: list[int]  # of each derivative
     on_array: Tensor  # [layer, path, derivative, antenna]
     rows: Tensor  # [layer, path, derivative]: the parameter that each derivative is by
 
@@ -84,6 +91,8 @@ class _Model:
         times = steps.new_tensor(geometry.symbol_times) / geometry.symbol_duration
         index = torch.cartesian_prod(torch.arange(geometry.num_subcarriers).to(times), times).T
         middle, waves = index[:, known.flatten()].mean(1), phasor(steps[:, :HORIZONTAL] @ index)
+        motion, turn = _motion(geometry, truth, index)
+        waves = waves * phasor(turn[:count])
 
         gains = torch.stack(
             [x.gain[0, :count, None] if x.group_gain is None else x.group_gain[0, :count] for x in truths]
@@ -91,32 +100,81 @@ class _Model:
         if gains.shape[2] != array.num_groups:
             return None
         beams = gains[..., array.group] * phasor(array_phase(geometry, azimuth, elevation))
+        sphere = _sphere(geometry, truth, steps[:, HORIZONTAL:])
+        beams, listed = beams * sphere[:, 0].exp(), truth.clutter_points is truth.delay_rate is None
         for frame, layer, beam in zip(frames, truths, beams, strict=True):
             channel = (waves.T @ beam).view_as(layer.channel)
-            if not channel_nmse(channel, layer.channel, frame.used) < MODEL_TOLERANCE:
+            if listed and not channel_nmse(channel, layer.channel, frame.used) < MODEL_TOLERANCE:
                 return None
 
         seen = torch.stack([known.any(other).sum() > 1 for other in (1, 0)])
         shown = torch.cat([seen, array.spanned(torch.ones(1, geometry.num_antennas))[0]])
-        slopes = torch.cat([torch.ones_like(index[:1]), 1j * (index - middle[:, None]) * seen[:, None]])
-        turns = 1j * array.slopes(steps[:, HORIZONTAL:]).expand(count, -1, -1) * shown[HORIZONTAL:, None]
+        slopes = torch.cat(
+            [torch.ones_like(index[:1]), 1j * (index - middle[:, None]) * seen[:, None], 1j * motion]
+        )
+        turns = 1j * array.slopes(steps[:, HORIZONTAL:]).expand(count, -1, -1) + sphere[:, 1:3]
+        turns, curved = turns * shown[HORIZONTAL:, None], sphere[:, 3:]
         by_gain = torch.stack([array.members + 0j, 1j * array.members], 1).flatten(0, 1)
-        factors = torch.cat([torch.ones_like(turns), turns, by_gain.expand(count, -1, -1)], 1)
+        factors = torch.cat(
+            [
+                torch.ones_like(turns),
+                turns,
+                by_gain.expand(count, -1, -1),
+                curved,
+                torch.ones_like(turns[:, : len(motion)]),
+            ],
+            1,
+        )
+        kinds = [1, 2] + [0] * (width - 2 + curved.shape[1]) + [3, 4][: len(motion)]
         shared = torch.arange(count * STEPS).view(count, STEPS).expand(len(frames), -1, -1)
         own = count * STEPS + torch.arange(gains.numel() * 2).view(len(frames), count, -1)
+        more = (
+            int(own.max()) + 1 + torch.arange(count * (len(kinds) - width)).view(1, count, len(kinds) - width)
+        )
+        rows = torch.cat([shared, own, more.expand(len(frames), -1, -1)], 2)
         on_grid, on_array = waves[:, None] * slopes, beams[:, :, None] * factors
-        return cls(array, steps, middle, shown, on_grid, on_array, torch.cat([shared, own], 2))
+        return cls(array, steps, middle, shown, on_grid, kinds, on_array, rows)
 
     def information(self, symbols: Tensor) -> Tensor:
         """The Fisher matrix at unit noise variance, given `symbols` [layer, subcarrier, symbol]."""
-        layers, count, width = self.rows.shape
+        layers, count, _ = self.rows.shape
         sent = (symbols.flatten(1)[:, None, None] * self.on_grid).flatten(0, 2)
-        kind = torch.tensor([1, 2] + [0] * (width - 2))
-        pick = (3 * torch.arange(layers * count)[:, None] + kind).flatten()
+        first = self.on_grid.shape[1] * torch.arange(layers * count)[:, None]
+        pick = (first + torch.tensor(self.kinds)).flatten()
         beams, rows = self.on_array.flatten(0, 2), self.rows.flatten()
         gram = 2 * ((sent.conj() @ sent.T)[pick[:, None], pick] * (beams.conj() @ beams.T)).real
         size = int(rows.max()) + 1
         return gram.new_zeros(size, size).index_put((rows[:, None], rows), gram, accumulate=True)
+
+
+def _motion(geometry: Geometry, truth: Truth, index: Tensor) -> tuple[Tensor, Tensor]:
+    """The patterns [0 or 2, element] of migration and acceleration, and each path's phase from them."""
+    if truth.delay_rate is None or truth.acceleration is None:
+        return index[:0], index.new_zeros(truth.gain.shape[1], 1)
+    frequency = (index[0] - geometry.num_subcarriers // 2) * geometry.subcarrier_spacing
+    time, wavenumber = index[1] * geometry.symbol_duration, 2 * math.pi / geometry.wavelength
+    patterns = torch.stack(
+        [
+            -2 * math.pi * frequency * time,
+            wavenumber * (1 + frequency / geometry.carrier_frequency) * time**2 / 2,
+        ]
+    )
+    return patterns, torch.stack([truth.delay_rate[0], truth.acceleration[0]], 1).nan_to_num() @ patterns
+
+
+def _sphere(geometry: Geometry, truth: Truth, steps: Tensor) -> Tensor:
+    """[path, 3 or 4, antenna]: ln of each wave over a plane one, and its slopes in ω, ψ and any distance."""
+    if truth.distance is None:
+        return steps.new_zeros(len(steps), 3, geometry.num_antennas) + 0j
+    array, nudges = geometry.manifold(), NUDGE * torch.eye(4, 3, dtype=steps.dtype).roll(1, 0)[:, None]
+    true = direction(*(x[0, : len(steps)].nan_to_num() for x in (truth.azimuth, truth.elevation)))
+    towards = true + array.direction(steps + nudges[..., :2])[0] - array.direction(steps)[0]
+    azimuth, elevation = angles_of(torch.nn.functional.normalize(towards, dim=2)).flatten(0, 1).T
+    distance = (truth.distance[0, : len(steps)] * (1 + nudges[..., 2])).flatten()
+    amplitude, phase = spherical_wave(geometry, azimuth, elevation, distance)
+    logs = torch.complex(amplitude.log(), phase - array_phase(geometry, azimuth, elevation))
+    logs = logs.view(4, len(steps), -1).transpose(0, 1)
+    return torch.cat([logs[:, :1], (logs[:, 1:] - logs[:, :1]) / NUDGE], 1)
 
 
 @dataclass(frozen=True)

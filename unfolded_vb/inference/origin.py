@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from unfolded_vb.inference.factors.antenna_gain import AntennaGain
 from unfolded_vb.inference.factors.second_order import SecondOrder
 from unfolded_vb.inference.factors.squint import Squint, at_first_antenna, worth_of_squint
-from unfolded_vb.inference.model.measurement import FIRST, Measurement
+from unfolded_vb.inference.model.measurement import FIRST, Measurement, stand_still
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
@@ -59,8 +59,9 @@ def at_origin(paths: FittedPaths, q: Posterior, obs: Observation) -> FittedPaths
     if not wanted.any():
         return paths
     seen = Measurement.of(q, obs, wanted, q.remembered(inflation, obs))
-    odds = _odds_of_migration(seen, rate / own.scale[MIGRATION]).where(wanted[:, MIGRATION], -torch.inf)
-    paths = _doubting(paths, start * rate * ~seen.admitted[..., MIGRATION], odds)
+    odds = _odds_of_migration(seen, rate / own.scale[MIGRATION], q.remembered(stand_still, obs))
+    odds = odds.where(wanted[:, MIGRATION], -torch.inf)
+    paths = _doubting(paths, start * rate * ~seen.admitted[..., MIGRATION].any(1, keepdim=True), odds)
     return (
         _with_terms(paths, q, obs, seen) if seen.admitted.any() or wanted[:, ACCELERATION:].any() else paths
     )
@@ -92,13 +93,15 @@ def _doubting(paths: FittedPaths, change: Tensor, odds: Tensor) -> FittedPaths:
     return replace(paths, covariance=paths.covariance + added)
 
 
-def _odds_of_migration(seen: Measurement, implied: Tensor) -> Tensor:
+def _odds_of_migration(seen: Measurement, implied: Tensor, static: Tensor) -> Tensor:
     """[frame], for the coefficients that the Doppler shifts imply.
 
-    What all paths share is no evidence, since a CFO may or may not come with a drift of the clock.
+    They count from those of the `static` paths, or else from their mean, since a CFO may or may not come with
+    a drift of the clock.
     """
     information, drive = (x[..., MIGRATION] for x in seen.marginal)
-    implied = implied - (implied * information).sum(1, True) / (information.sum(1, True) + 1e-100)
+    weights = torch.where(static.any(1, keepdim=True), static, information)
+    implied = implied - (implied * weights).sum(1, True) / (weights.sum(1, True) + 1e-100)
     return (implied * (drive - information * implied / 2)).sum(1)
 
 
@@ -129,6 +132,7 @@ def _with_terms(paths: FittedPaths, q: Posterior, obs: Observation, seen: Measur
         distance=distance[..., 0].where(shows, torch.nan),
         distance_covariance=own[:, 4, HORIZONTAL:5].mT * shows[..., None],
         doppler_change=torch.stack([change[..., 0], own[:, 5, 5]], 2),
+        trend=-torch.cat([steps[..., :1], change], 2) / obs.axes.origin[DOPPLER].clamp_min(1e-9),
     )
 
 
@@ -137,7 +141,9 @@ def _unseen(seen: Measurement, free: Tensor, q: Posterior, obs: Observation) -> 
     information, drive = seen.marginal
     unseen = (1 + drive.square() / (1 + information)) / (1 + information) * (seen.measured & ~free)
     unseen[..., MIGRATION] = 0  # see `_odds_of_migration`
-    unseen[..., JERK:CURVATURE] *= free[..., :JERK].any(2, keepdim=True)  # those two show long before
+    # These are weaker than the terms that come with them.
+    unseen[..., JERK] *= free[..., ACCELERATION]
+    unseen[..., DRIFT:CURVATURE] *= free[..., :JERK].any(2, keepdim=True)
     if (antennas := q.factors.get(AntennaGain)) is not None:  # their errors may hold some curvature
         error = antennas.response(obs).angle().square().mean(1, keepdim=True) / obs.num_antennas[:, None]
         hidden = PROJECTED * error / seen.spread[..., FIRST + CURVATURE].square()
@@ -155,7 +161,7 @@ def _added_covariance(seen: Measurement, free: Tensor, unseen: Tensor) -> Tensor
 def _shift(frequency: Tensor, terms: Tensor, present: Tensor, obs: Observation) -> Tensor:
     """[..., 6]: what θ, φ, ω and ψ gain on the way to the origin, and the distance from there.
 
-    The gain of φ comes last, since only a path that moves will get it.
+    What acceleration adds to φ comes last, since only a path that moves will get it.
     """
     own, array, geometry = obs.remembered(Patterns.of), obs.axes.array, obs.allocation.geometry
     rates, start = (terms * own.scale).unbind(-1), -obs.axes.origin[DOPPLER]
@@ -164,7 +170,7 @@ def _shift(frequency: Tensor, terms: Tensor, present: Tensor, obs: Observation) 
     carrier = geometry.num_subcarriers // 2 - obs.axes.origin[DELAY]
     stretch = own.stretch * present[:, None, :, MIGRATION]
     delay = start * (migration + stretch * start * (acceleration + jerk * start))
-    doppler = migration * carrier + (1 + stretch * carrier) * start * (2 * acceleration + 3 * jerk * start)
+    doppler = (1 + stretch * carrier) * start * (2 * acceleration + 3 * jerk * start)
     steps, nearness = frequency[..., HORIZONTAL:], NEARNESS * rates[CURVATURE][..., None]
     drift = start * torch.stack(rates[DRIFT:CURVATURE], -1)
     towards = array.direction(steps + drift)[0]
@@ -172,7 +178,9 @@ def _shift(frequency: Tensor, terms: Tensor, present: Tensor, obs: Observation) 
     length = source.norm(dim=-1, keepdim=True)
     parallax = wrap(array.steps(source / length) - array.steps(towards)) * (array.spread > 0)
     distance = length / nearness.clamp_min(1e-4)
-    return torch.cat([pad(delay[..., None], (0, 1)), drift + parallax, distance, doppler[..., None]], -1)
+    return torch.cat(
+        [torch.stack([delay, migration * carrier], -1), drift + parallax, distance, doppler[..., None]], -1
+    )
 
 
 def _gain(q: Posterior, obs: Observation, terms: Tensor, first: Tensor, shift: Tensor) -> Tensor:

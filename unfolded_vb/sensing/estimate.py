@@ -25,6 +25,8 @@ PATH_KEYS = (
     "path_evidence",
     "distance",
     "distance_std",
+    "acceleration",
+    "delay_rate",
 )
 RADIO_KEYS = ("antenna_gain", "subcarrier_gain", "symbol_gain")
 GRID_KEYS = ("channel", "channel_variance", "symbols", "llr", *RADIO_KEYS)
@@ -102,6 +104,9 @@ class Estimate(Batched):
     path_evidence: Tensor | None = None  # [path], nats by which the frame is likelier with it than without
     distance: Tensor | None = None  # [path], to the last bounce, by the wavefront's curvature where it shows
     distance_std: Tensor | None = None
+    # [path]: how `velocity` and `delay`, which are those of the first symbol, change each second, if it shows
+    acceleration: Tensor | None = None
+    delay_rate: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.damaged is None:  # receivers, and the files of earlier releases, know only usable frames

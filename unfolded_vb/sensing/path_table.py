@@ -67,6 +67,10 @@ def path_table(
         "distance": distance,
         "distance_std": root(distance_covariance[..., 2]).where(distance.isfinite(), torch.nan),
     }
+    trend = torch.zeros_like(timing.relative) if paths.trend is None else paths.trend[..., DELAY]
+    columns["delay_rate"] = (timing.contrast @ trend[..., None])[
+        ..., 0
+    ] / per_second / geometry.symbol_duration + 0.0
     if paths.evidence is not None:
         columns["path_evidence"] = paths.evidence
     rank = torch.where(is_direct, torch.inf, torch.where(paths.active, abs2(paths.gain), -1.0))
@@ -124,17 +128,21 @@ def _doppler(
     doppler = frequency.relative + static
     # A path's own static shift cancels in `doppler`, except for its part in the CFO.
     variance = frequency.relative_std.nan_to_num().square() - doubt * (1 - 2 * cluster)
-    if paths.doppler_change is not None:
+    trend = torch.zeros_like(doppler)
+    if paths.doppler_change is not None and paths.trend is not None:
         frequency, change, more = _at_first_symbol(frequency, paths.doppler_change, per_hertz)
         changes = moving | (change.square() > SIGNIFICANT**2 * more)
         doppler, variance = doppler + change * changes, variance + more * changes
+        trend = (frequency.contrast @ paths.trend[..., DOPPLER, None])[..., 0] * changes
     std = root(variance).where(frequency.relative_std.isfinite(), torch.nan)
-    velocity = doppler * frames.geometry.wavelength
-    return (
-        frequency,
-        {"doppler": doppler, "doppler_std": std, "velocity": velocity, "moving": moving},
-        doubtful,
-    )
+    motion = {
+        "doppler": doppler,
+        "doppler_std": std,
+        "velocity": doppler * frames.geometry.wavelength,
+        "acceleration": trend / per_hertz * frames.geometry.wavelength / frames.geometry.symbol_duration,
+        "moving": moving,
+    }
+    return frequency, motion, doubtful
 
 
 def _at_first_symbol(frequency: Split, change: Tensor, per_hertz: float) -> tuple[Split, Tensor, Tensor]:

@@ -25,6 +25,7 @@ class FittedPaths(Batched):
     distance_covariance: Tensor | None = None  # [frame, path, 3]: with ω, with ψ, and with itself
     # [frame, path, 2]: what φ gains from the middle of the frame to its first symbol, and its variance
     doppler_change: Tensor | None = None
+    trend: Tensor | None = None  # [frame, path, 2]: the mean growth of θ and φ in a symbol, over that time
 
     @classmethod
     def with_bound(

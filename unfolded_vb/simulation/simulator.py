@@ -169,6 +169,12 @@ def _links(
     }
     if scenario.near_field:
         paths["distance"] = scene.distance
+    if later:
+        middle, time = later[len(later) // 2], geometry.symbol_times[len(later) // 2] or 1.0
+        paths["acceleration"] = (middle.doppler - scene.doppler) * geometry.wavelength / time
+        paths["delay_rate"] = (middle.delay - scene.delay) / time
+    if scene.num_clutter:
+        shared["clutter_points"] = torch.tensor(scene.num_clutter)
     for gains in scene.own_gains(layers * groups, rng).split(groups, 1):
         at_antennas = gains[:, group]
         channel = _channel(

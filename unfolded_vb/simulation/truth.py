@@ -33,6 +33,10 @@ class Truth(Batched):
     # several. It takes the place of `gain` in the channel's formula, with the frames' `Geometry.positions`.
     group_gain: Tensor | None = None
     distance: Tensor | None = None  # from the array's origin to the last bounce; only with curved wavefronts
+    # Only where the scene moves on within a frame. They are the mean rates over its first half.
+    acceleration: Tensor | None = None
+    delay_rate: Tensor | None = None
+    clutter_points: Tensor | None = None  # [frame, stream?]: in the channel but not among the paths, if any
 
     def __len__(self) -> int:
         return self.channel.shape[0]

@@ -61,6 +61,10 @@ class Sighting:
         centre, bandwidth = _moments(np.arange(len(energy)) * geometry.subcarrier_spacing, energy.sum(1))
         middle, duration = _moments(np.array(geometry.symbol_times), energy.sum(0))
         antennas, lever, aperture = _array(geometry)
+        # The paths are those of the first symbol.
+        change = middle * paths.get("acceleration", 0.0) / geometry.wavelength
+        paths["delay"] = paths["delay"] + middle * paths.get("delay_rate", 0.0)
+        paths["doppler"] = paths["doppler"] + change
         # What one radian of error in the phase means for the length and its growth.
         spans = np.array([bandwidth / SPEED_OF_LIGHT, duration / geometry.wavelength])
         per_radian = 1 / (2 * np.pi * np.where(spans > 0, spans, np.nan))
@@ -87,7 +91,7 @@ class Sighting:
 
         length, velocity = SPEED_OF_LIGHT * paths["delay"], geometry.wavelength * paths["doppler"]
         turns = np.angle(gain) / (2 * np.pi) - frequency * np.nan_to_num(paths["delay"])
-        turns += middle * np.nan_to_num(paths["doppler"])
+        turns += middle * np.nan_to_num(paths["doppler"] - change / 2)
         lowest = geometry.carrier_frequency - geometry.num_subcarriers // 2 * geometry.subcarrier_spacing
         wavelength = SPEED_OF_LIGHT / (lowest + frequency)
         off_centre = ((frequency - centre) / bandwidth) ** 2 if bandwidth else 0
@@ -155,6 +159,8 @@ _BLANK_PATH = dict.fromkeys(("value", "variance", "phase"), np.nan) | dict.fromk
 _PATH_KEYS = (
     "gain",
     "moving",
+    "acceleration",
+    "delay_rate",
     *(key + end for key in ("delay", "doppler", "azimuth", "elevation") for end in ("", "_std")),
 )
 

@@ -12,7 +12,8 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
 from unfolded_vb.inference.model.terms import CURVATURE, DRIFT, LIMIT, TAPER, TERMS, Patterns, on_antennas
-from unfolded_vb.ofdm.tensors import apply, cached_property
+from unfolded_vb.ofdm.geometry import DOPPLER
+from unfolded_vb.ofdm.tensors import apply, cached_property, wrap
 
 # A path's first-order parameters are its log amplitude, its phase and its four phase steps.
 FIRST = 6
@@ -24,6 +25,8 @@ PATTERNS = (
 )
 # Levenberg–Marquardt's weight for a first try, and the most that a step may turn a path, in radians rms.
 CAUTION, MAX_TURN = 1e-4, 0.5
+# So many paths within this share of a Doppler cell of the strongest are taken for the static scene.
+SCENE, SAME_DOPPLER = 3, 0.5
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,10 @@ class Measurement:
         hessian = (factor.conj()[..., None, None] * _gram(q, obs) * factor[:, None, None]).real
         hessian = hessian.flatten(3).flatten(1, 2)
         size = hessian.diagonal(dim1=1, dim2=2).view(factor.shape)[..., FIRST:]
-        shows = wanted[:, None] & (size * LIMIT**2 > 1) | (paths.terms != 0)
-        measured = shows.any(1, keepdim=True) & paths.active[..., None]
+        of_motion = torch.arange(TERMS, device=size.device) < CURVATURE
+        possible = paths.active[..., None] & ~(q.remembered(stand_still, obs)[..., None] & of_motion)
+        shows = (wanted[:, None] & (size * LIMIT**2 > 1) & possible) | (paths.terms != 0)
+        measured = (shows.any(1, keepdim=True) & possible) | (paths.terms != 0)
         heard = _heard(q, obs, measured.flatten(0, 1).any(0).tolist())
         return cls(paths.terms, (factor.conj() * heard).real * root, hessian, measured)
 
@@ -102,6 +107,13 @@ class Measurement:
     def admitted(self) -> Tensor:
         """[frame, path, term], for all paths or none. A term stays while it is likelier than not."""
         return (self.evidence > SIGNIFICANT_EVIDENCE * ~self.terms.any(1))[:, None] & self.measured
+
+
+def stand_still(q: Posterior, obs: Observation) -> Tensor:
+    """[frame, path]: those of the static scene. Terms of motion would only let them fit what moves nearby."""
+    gap = wrap(q.paths.frequency[..., DOPPLER] - q.paths.strongest[:, DOPPLER, None])
+    alike = q.paths.active & (gap.abs() < SAME_DOPPLER * obs.cell[:, DOPPLER, None])
+    return alike & (alike.sum(1, keepdim=True) >= SCENE)
 
 
 def antenna_patterns(q: Posterior, obs: Observation) -> Tensor:

@@ -28,6 +28,7 @@ from unfolded_vb.inference.model.terms import (
 )
 from unfolded_vb.inference.search.peaks import Findings
 from unfolded_vb.inference.search.revision import Need, keep_level
+from unfolded_vb.inference.search.rule import excess
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL
 from unfolded_vb.ofdm.tensors import abs2, phasor, wrap
 
@@ -67,6 +68,8 @@ def focused(
 ) -> tuple[Posterior, Tensor]:
     """Also tell the frames that have changed, of which the `findings` are then out of date."""
     changed = torch.zeros_like(q.diffuse)
+    # Among many rays any freedom wins something, so the terms must explain more than they leave.
+    least = excess(findings, obs) / 2
 
     def keep_if_better(frames: Tensor, trial: Posterior, bar: Tensor) -> None:
         nonlocal q, changed
@@ -78,7 +81,7 @@ def focused(
             q, changed = put(wins, trial[better], q, obs), changed | wins
 
     for smear in obs.remembered(_smears):
-        if (proposal := _proposal(q, obs, findings, smear)) is None:
+        if (proposal := _proposal(q, obs, findings, smear, least)) is None:
             continue
         paths, frames, bar = proposal
         if (frames := frames & ~changed).any():
@@ -89,7 +92,8 @@ def focused(
     untried = q.paths.active.any(1) & ~q.factors.enabled(SecondOrder, obs)
     if (untried := untried & obs.remembered(Patterns.of).large.any()).any():
         seen, bar = Measurement.of(q, obs, untried[:, None]), (findings.nats * findings.significant).amax(1)
-        if (frames := untried & seen.admitted.flatten(1).any(1) & (seen.evidence.relu().sum(1) > bar)).any():
+        promising = seen.admitted.flatten(1).any(1) & (seen.evidence.relu().sum(1) > bar.maximum(least))
+        if (frames := untried & promising).any():
             keep_if_better(frames, with_second_order(q[frames].in_use(), obs[frames]), bar)
     return q, changed
 
@@ -112,7 +116,7 @@ def _smears(obs: Observation) -> tuple[Smear, Smear]:
 
 @torch.no_grad()
 def _proposal(
-    q: Posterior, obs: Observation, findings: Findings, smear: Smear
+    q: Posterior, obs: Observation, findings: Findings, smear: Smear, least: Tensor
 ) -> tuple[Paths, Tensor, Tensor] | None:
     """The paths with some focused, the frames in which any is, and what the `findings` there would win."""
     paths, count = q.paths, q.paths.gain.shape[1]
@@ -120,6 +124,7 @@ def _proposal(
     nats, reach = torch.cat([own, findings.nats * findings.significant], 1), LIMIT * smear.cells.sum(0)
     most = own * (smear.share * reach.max().square()).clamp_max(1)
     weaker = (nats[:, None] < most[..., None]) & (nats[:, None] > 0)
+    weaker &= (most.sum(1) > least)[:, None, None]
     if not weaker.any():
         return None
     others = torch.cat([paths.frequency, findings.frequency], 1)
@@ -139,11 +144,15 @@ def _proposal(
     width = torch.zeros_like(paths.frequency[..., :2])
     width[chosen] = (paths.terms[chosen][:, smear.terms] + fit[:, 3:]).abs() @ smear.cells / 2
     ghosts = weaker & within(gap, width) & chosen[..., None]
-    fit, gain, won = _refined(smear.samples(q, obs, ghosts[..., :count], chosen), fit)
+    samples = smear.samples(q, obs, ghosts[..., :count], chosen)
+    fit, gain, explained = _refined(samples, fit)
+    won = explained - _refined(samples, 0 * fit[:, :3])[2]
 
     nats[:, :count] /= q.remembered(Need.of, obs).inflation
     enough = MOSTLY * (ghosts * nats[:, None]).sum(2)[chosen]
     good = (won > enough.clamp_min(SIGNIFICANT_EVIDENCE)) & (enough > 0)
+    total = torch.zeros_like(own).masked_scatter(chosen, won * good).sum(1)
+    good &= (total > least)[chosen.nonzero()[:, 0]]
     chosen, fit = chosen.masked_scatter(chosen, good), fit[good]
     frequency, terms = paths.frequency.clone(), paths.terms.clone()
     frequency[..., smear.axes][chosen] += fit[:, 1:3]
@@ -218,9 +227,9 @@ def _coarse(samples: Samples, smear: Smear, cell: Tensor) -> Tensor:
 
 
 def _refined(samples: Samples, fit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Newton's steps from a `fit`. Also the gain there, and the nats won over the path as it was."""
+    """Newton's steps from a `fit`. Also the gain there, and the nats that it explains."""
     values, weight = samples.values.flatten(1), samples.weight.flatten(1)
-    patterns = samples.patterns.flatten(2)
+    patterns = samples.patterns[:, : fit.shape[1]].flatten(2)
     total, gram = weight.sum(1), (patterns * weight[:, None]) @ patterns.mT
     prior = (torch.arange(fit.shape[1], device=fit.device) > 2) + 1e-12
     for remaining in reversed(range(NEWTON_STEPS + 1)):
@@ -231,4 +240,4 @@ def _refined(samples: Samples, fit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             hessian = 2 * abs2(gain)[:, None, None] * gram + prior.diag()
             fit = fit + torch.linalg.solve_ex(hessian, slope - prior * fit).result
             fit[:, 0], fit[:, 3:] = 0, fit[:, 3:].clamp(-LIMIT, LIMIT)
-    return fit, gain, abs2(gain) * total - abs2(values.sum(1)) / total
+    return fit, gain, abs2(gain) * total

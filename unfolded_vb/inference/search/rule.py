@@ -59,9 +59,8 @@ def competing_factors(q: Posterior, obs: Observation, findings: Findings, allowe
     evidence = evidence * (idle & (evidence > SIGNIFICANT_EVIDENCE))
 
     # The dense term would take all that is not white, so a static gain must explain more than it leaves.
-    excess = obs.num_samples * (1 - findings.white) - 4 * obs.num_samples.sqrt()
     explained = (evidence * ~static).sum(1) + (evidence * static).amax(1)
-    evidence = evidence * ((2 * explained > excess)[:, None] | ~static)
+    evidence = evidence * ((2 * explained > excess(findings, obs))[:, None] | ~static)
 
     nats, price = findings.nats * findings.significant, keep_level(obs) / KEEP_SHARE
     of_peaks = (nats - (price * findings.white.clamp_max(1))[:, None]).clamp_min(0).sum(1)
@@ -69,6 +68,11 @@ def competing_factors(q: Posterior, obs: Observation, findings: Findings, allowe
     best = evidence == evidence.amax(1, keepdim=True)
     bar = torch.where(best, nats.amax(1, keepdim=True), of_peaks[:, None].maximum(nats.amax(1, keepdim=True)))
     return (evidence.sum(1) > of_peaks)[:, None] & (evidence > bar)
+
+
+def excess(findings: Findings, obs: Observation) -> Tensor:
+    """[frame]: the nats in the residual that are surely not white noise."""
+    return obs.num_samples * (1 - findings.white) - 4 * obs.num_samples.sqrt()
 
 
 def credible(q: Posterior, findings: Findings) -> Tensor:

@@ -18,21 +18,31 @@ from unfolded_vb.sensing.estimate import SHARED_KEYS
 from unfolded_vb.simulation.truth import Truth
 
 PREFIX = "true_"
+SECOND_ORDER = "distance", "acceleration", "delay_rate"
 # These follow from the others or are seldom needed, so a file from another simulator may leave them out.
-DERIVED = ("bits", "num_paths", "velocity", "moving", "position", "group_gain", "distance")
+DERIVED = (
+    "bits",
+    "num_paths",
+    "velocity",
+    "moving",
+    "position",
+    "group_gain",
+    "clutter_points",
+    *SECOND_ORDER,
+)
 
 _GRID = ("subcarrier", "symbol")
 _AXES: dict[str, tuple[str, ...]] = {
     "channel": (*_GRID, "antenna"),
     "symbols": _GRID,
     "bits": (*_GRID, "bit"),
-    **dict.fromkeys(("noise_variance", "timing_offset", "cfo", "num_paths"), ()),
+    **dict.fromkeys(("noise_variance", "timing_offset", "cfo", "num_paths", "clutter_points"), ()),
     **dict.fromkeys(("gain", "azimuth", "elevation", "delay", "doppler", "velocity", "moving"), ("path",)),
     "position": ("path", "coordinate"),
-    "distance": ("path",),
+    **dict.fromkeys(SECOND_ORDER, ("path",)),
     "group_gain": ("path", "group"),
 }
-_TYPES = {"bits": torch.bool, "moving": torch.bool, "num_paths": torch.int64}
+_TYPES = {"bits": torch.bool, "moving": torch.bool, "num_paths": torch.int64, "clutter_points": torch.int64}
 _TYPES |= dict.fromkeys(("gain", "group_gain"), torch.complex128)
 
 
