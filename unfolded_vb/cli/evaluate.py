@@ -29,6 +29,7 @@ CONFIG_KEYS = (
     "frames",
     "batch_size",
     "out",
+    "roc",
 )
 _NUMERIC_KEYS = ("scenario", "values", "seed", "frames", "batch_size")
 DEFAULT_OUT = "out/evaluation"
@@ -39,7 +40,7 @@ def run(argv: list[str]) -> None:
     settings = _settings(arguments)
 
     from unfolded_vb.evaluation.methods import named_methods, with_checkpoints
-    from unfolded_vb.evaluation.sweep import TABLE, evaluate
+    from unfolded_vb.evaluation.sweep import ROC, TABLE, evaluate
 
     folder = Path("" if arguments.method else arguments.config or "").parent
     methods = with_checkpoints(named_methods(settings.pop("methods", METHODS), folder), arguments.checkpoint)
@@ -56,6 +57,8 @@ def run(argv: list[str]) -> None:
         )
     if not arguments.quiet:
         print(f"{_nmse_table(rows)}Every metric is in {out / TABLE}, with the figures beside it.")
+        if "roc" in settings:
+            print(f"Detection against false alarms is in {out / ROC}.")
     for line in _abstentions(rows):
         warn(line)
 
@@ -84,6 +87,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", metavar="S", type=int, help="of the simulation (default: 0)")
     add("--file", metavar="FRAMES", help="a frame file that holds its truth, in place of the simulation")
     add("--batch-size", metavar="N", type=int, help="frames that a method gets in one call (default: 5)")
+    add(
+        "--roc",
+        nargs="?",
+        const="moving",
+        choices=("moving", "all"),
+        help="also draw detection against false alarms among these paths (default: moving), beside a "
+        "periodogram with CA-CFAR; see configs/roc.yaml",
+    )
     add("--redo", metavar="NAME", help="discard the stored scores of these methods", **many)
     add(
         "--scheduler",
@@ -107,7 +118,7 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
     for key, locate in (("out", output_path), ("file", input_path), ("file_options", with_input_paths)):
         if settings.get(key) is not None:
             settings[key] = locate(str(settings[key]) if key == "out" else settings[key], folder)
-    flags = {key: getattr(arguments, key) for key in ("out", "frames", "seed", "file", "batch_size")}
+    flags = {key: getattr(arguments, key) for key in ("out", "frames", "seed", "file", "batch_size", "roc")}
     flags["methods"] = arguments.method or None
     flags["file_options"] = _file_options(settings.get("file_options") or {}, given_options(arguments))
     settings |= {key: unquoted(settings[key]) for key in _NUMERIC_KEYS if key in settings}

@@ -32,6 +32,7 @@ class Record:
     count: int
     scores: dict[str, list[list[float]]]  # by metric: each frame's total, number of terms and abstentions
     weights: str = ""  # a digest of the method's, if it has any
+    listed: dict[str, list[Any]] | None = None  # see `detection.listed`; only for a curve of detection
 
     def agrees_with(self, other: "Record") -> bool:
         """Whether this run repeats an earlier one, but for rounding, a lone decision, and the time."""

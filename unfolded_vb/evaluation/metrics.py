@@ -137,14 +137,19 @@ def _score(fields: Mapping[str, Tensor], truth: Truth, frames: Frames) -> dict[s
     return tallies
 
 
+def path_fields(fields: Mapping[str, Tensor], truth: Truth) -> dict[str, Tensor]:
+    """The `fields`, with NaN for those that matching reads and they lack."""
+    absent = dict.fromkeys(_OFFSET_FIELDS, torch.full_like(truth.cfo, torch.nan))
+    absent |= {name: torch.full_like(fields["gain"].real, torch.nan) for name in _PATH_FIELDS}
+    return {**absent, **fields}
+
+
 def aligned_paths(fields: Mapping[str, Tensor], truth: Truth, frames: Frames) -> dict[str, Tensor]:
     """The estimated paths in the order of the true ones, [frame, true path, ...], with NaN at a miss.
 
     The `uncompensated_` entries are what a receiver reports that takes the offsets for delay and Doppler.
     """
-    absent = dict.fromkeys(_OFFSET_FIELDS, torch.full_like(truth.cfo, torch.nan))
-    absent |= {name: torch.full_like(fields["gain"].real, torch.nan) for name in _PATH_FIELDS}
-    table = SimpleNamespace(**{**absent, **fields})
+    table = SimpleNamespace(**path_fields(fields, truth))
     index = match_paths(table, truth, frames.geometry)
     paths = {name: matched(getattr(table, name), index) for name in _PATH_FIELDS}
     wavelength = frames.geometry.wavelength
@@ -217,8 +222,10 @@ def _path_tallies(fields: Mapping[str, Tensor], truth: Truth, frames: Frames) ->
     return tallies
 
 
-def checked_fields(estimate: Estimate | Mapping[str, Any], truth: Truth, frames: Frames) -> dict[str, Tensor]:
-    """The fields of an estimator's result that the metrics read, as tensors of the right shapes."""
+def checked_fields(
+    estimate: Estimate | Mapping[str, Any], truth: Truth, frames: Frames, more: Sequence[str] = ()
+) -> dict[str, Tensor]:
+    """The fields of an estimator's result that the metrics read, and `more` of its paths, in their shapes."""
     given = estimate.as_dict() if isinstance(estimate, Estimate) else estimate
     if isinstance(estimate, Estimate) and not estimate.gain.shape[-1]:
         # No paths were asked for, so none is missed, and there are no offsets to abstain from.
@@ -229,7 +236,7 @@ def checked_fields(estimate: Estimate | Mapping[str, Any], truth: Truth, frames:
             f"expected an Estimate, or a dict with one or more of {', '.join(needed)}; "
             f"got {list(given) if isinstance(given, Mapping) else type(given).__name__}"
         )
-    names = (*_GRID_FIELDS, *_OFFSET_FIELDS, *_PATH_FIELDS, "position")
+    names = (*_GRID_FIELDS, *_OFFSET_FIELDS, *_PATH_FIELDS, "position", *(more if "gain" in given else ()))
     fields = {key: as_tensor(key, given[key]).detach().to(frames.y.device) for key in names if key in given}
     if "gain" not in fields and any(name in fields for name in (*_PATH_FIELDS, "position")):
         raise InputError("gain: missing, but other path fields are given. It marks which paths exist")

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from unfolded_vb.errors import InputError
 from unfolded_vb.evaluation.bounds import known_data_bound, perfect_channel, pilot_only_bound
+from unfolded_vb.evaluation.detection import DETECTORS, by_stream, listed
 from unfolded_vb.evaluation.journal import Record
 from unfolded_vb.evaluation.methods import Method
 from unfolded_vb.evaluation.metrics import Tally, score
@@ -28,7 +30,8 @@ REFERENCES: dict[str, Callable[[Frames, Truth], dict[str, Tally]]] = {
 @dataclass(frozen=True)
 class Job:
     batch: Batch
-    methods: dict[str, Method | None]  # None stands for the reference of that name
+    methods: dict[str, Method | None]  # None stands for the reference or the detector of that name
+    roc: bool = False  # also keep the scores of the listed paths
 
 
 def run_job(job: Job) -> list[Record]:
@@ -41,12 +44,13 @@ def run_job(job: Job) -> list[Record]:
     frames, truth = batch.load()
     for name, method in job.methods.items():
         try:
-            tallies = REFERENCES[name](frames, truth) if method is None else _score(method, frames, truth)
+            tallies, paths = _score(name, method, frames, truth, job.roc)
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
         scores = {metric: [x.tolist() for x in vars(tally).values()] for metric, tally in tallies.items()}
         options, weights = ({}, "") if method is None else (method.options, method.weights())
-        records.append(Record(name, options, batch.value, batch.first, batch.count, scores, weights))
+        found = listed(paths, truth, frames) if job.roc else None
+        records.append(Record(name, options, batch.value, batch.first, batch.count, scores, weights, found))
     return records
 
 
@@ -59,7 +63,13 @@ def run_method(method: Method, frames: Frames) -> tuple[Any, float]:
         return estimate, time.thread_time() - start
 
 
-def _score(method: Method, frames: Frames, truth: Truth) -> dict[str, Tally]:
+def _score(
+    name: str, method: Method | None, frames: Frames, truth: Truth, roc: bool
+) -> tuple[dict[str, Tally], list[dict[str, Tensor]]]:
+    """The tallies, and for a `roc` the paths of each stream."""
+    if method is None:
+        return (REFERENCES[name](frames, truth), []) if name in REFERENCES else ({}, DETECTORS[name](frames))
     estimate, seconds = run_method(method, frames)
     per_frame = torch.full((len(frames),), seconds / len(frames))
-    return score(estimate, truth, frames) | {"cpu_time": Tally.of(per_frame)}
+    paths = by_stream(estimate, truth, frames) if roc else []
+    return score(estimate, truth, frames) | {"cpu_time": Tally.of(per_frame)}, paths

@@ -2,7 +2,8 @@
 
 import json
 import shlex
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import product
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -15,20 +16,22 @@ from unfolded_vb import __version__
 from unfolded_vb.baselines.registry import METHODS
 from unfolded_vb.errors import InputError
 from unfolded_vb.evaluation.cluster import Runner, job_runner
+from unfolded_vb.evaluation.detection import DETECTORS, KINDS, Curve
 from unfolded_vb.evaluation.journal import Journal
 from unfolded_vb.evaluation.methods import Method, named_methods, without_folders
 from unfolded_vb.evaluation.metrics import checked_fields, one_stream
 from unfolded_vb.evaluation.scoring import REFERENCES, Job, run_job, run_method
 from unfolded_vb.evaluation.sources import Recorded, Simulated
-from unfolded_vb.evaluation.summary import Row, curve_rows, write_rows
+from unfolded_vb.evaluation.summary import Row, curve_rows, value_text, write_csv, write_rows
 from unfolded_vb.io.atomic import atomic_path, check_outputs
-from unfolded_vb.plots.curves import draw_curves
+from unfolded_vb.plots.curves import draw_curves, roc_figure, save_figure
 from unfolded_vb.plots.scene import draw_scene
 from unfolded_vb.simulation.scenario import Scenario
 
 DEFAULT_SNRS = (-20, -10, 0, 10, 20, 30)
 DEFAULT_FRAMES = 10
 JOURNAL, TABLE, SETTINGS = "scores.jsonl", "results.csv", "settings-used.yaml"
+ROC = "roc.csv"
 
 _Methods = Mapping[str, Method | None]
 
@@ -50,6 +53,7 @@ def evaluate(
     progress: bool = True,
     file_options: Mapping[str, Any] | None = None,
     earlier: bool = False,
+    roc: str | None = None,
 ) -> list[Row]:
     """Score `methods` and the bounds on the same frames, and write the results to the folder `out`.
 
@@ -69,6 +73,8 @@ def evaluate(
         scheduler: `local`, or the address of a Dask scheduler.
         file_options: the options of `load_frames` that `file` needs.
         earlier: also return the rows of the other methods and values in the folder.
+        roc: "moving" or "all". Also write detection against false alarms among those paths, as a threshold on
+            `path_evidence` falls, beside a periodogram with CA-CFAR with and without clutter removal.
 
     Raises:
         InputError: a setting is wrong, or the folder holds results of other settings or of a changed method.
@@ -77,29 +83,39 @@ def evaluate(
         whole = isinstance(number, Integral) and not isinstance(number, bool)
         if number is not None and not (whole and number >= least):
             raise InputError(f"{name}: expected a whole number from {least} up, got {number!r}")
+    if roc not in (None, *KINDS):
+        raise InputError(f"roc: expected one of {', '.join(KINDS)}, got {roc!r}")
     size, folder, estimators = int(batch_size), Path(out).expanduser(), _checked_methods(methods)
     source = _source(scenario, vary, values, seed, file, file_options, size)
     available = source.frames if isinstance(source, Recorded) else None
     count = int(frames or available or DEFAULT_FRAMES)
     if available and count > available:
         raise InputError(f"frames: expected at most the {available} of {file}, got {count}")
-    scored: _Methods = {**estimators, **dict.fromkeys(REFERENCES)}
+    scored: _Methods = {**estimators, **dict.fromkeys(REFERENCES), **dict.fromkeys(DETECTORS if roc else ())}
+    if roc and (taken := estimators.keys() & DETECTORS.keys()):
+        raise InputError(f"methods: {min(taken)} is included with roc; give your method another name")
     inputs = source.files if isinstance(source, Recorded) else []
     journal = Journal(folder / JOURNAL, {**source.identity(), "batch_size": size})
     redone, known = [redo] if isinstance(redo, str) else list(redo), {**scored, **journal.curves()}
     if unknown := [name for name in redone if name not in known]:
         raise InputError(f"redo: expected names among {', '.join(known)}, got {unknown[0]}")
 
-    check_outputs([folder / name for name in (JOURNAL, TABLE, SETTINGS)], inputs)
+    check_outputs([folder / name for name in (JOURNAL, TABLE, SETTINGS, ROC)], inputs)
     with job_runner(scheduler) as run:
         _check_unchanged({k: m for k, m in scored.items() if k not in redone}, source, journal, run)
         journal.drop(redone)
-        _fill(journal, scored, source, count, size, run, progress)
+        _fill(journal, scored, source, count, size, run, progress, bool(roc))
 
     rows, values = _table(journal, scored, source, count)
     write_rows(folder / TABLE, rows)
     used = {"methods": {name: m.options for name, m in estimators.items()}, "frames": count}
-    _write_settings(folder / SETTINGS, used | {"batch_size": size} | source.settings())
+    _write_settings(
+        folder / SETTINGS, used | {"batch_size": size} | source.settings() | ({"roc": roc} if roc else {})
+    )
+    if roc:
+        _write_roc(
+            folder / ROC, _detection(journal, scored, source, count, roc), source.setting, roc, figures
+        )
     if figures:
         draw_curves(folder, rows, values)
         name, (example, truth) = next(iter(estimators)), source.example()
@@ -126,6 +142,30 @@ def _table(
                 points.append((value, records, frames if now else sum(r.count for r in records)))
         rows += curve_rows(name, source.setting, points)
     return rows, values
+
+
+def _detection(
+    journal: Journal, methods: _Methods, source: Simulated | Recorded, frames: int, kind: str
+) -> list[Curve]:
+    """Of those of the `methods` that list paths."""
+    stored, curves = journal.curves(), []
+    for name, value in product(methods, source.values):
+        records = stored[name][json.dumps(value)]
+        if listed := [frame for record in records for frame in (record.listed or {}).get(kind, ())]:
+            curves.append(Curve.of(name, value, listed[:frames]))
+    return curves
+
+
+def _write_roc(path: Path, curves: Sequence[Curve], setting: str, kind: str, figure: bool) -> None:
+    header = "method", "setting", "value", "threshold", "false_alarms", "detection", "frames", "targets"
+    lines = (
+        (x.method, setting, value_text(x.value), *map(float, point), x.frames, x.targets)
+        for x in curves
+        for point in zip(x.threshold, x.false_alarms, x.detection, strict=True)
+    )
+    write_csv(path, header, lines)
+    if figure:
+        save_figure(roc_figure(curves, setting, kind), path.with_suffix(""))
 
 
 def _checked_methods(methods: Any) -> dict[str, Method]:
@@ -188,6 +228,7 @@ def _fill(
     size: int,
     run: Runner,
     progress: bool,
+    roc: bool,
 ) -> None:
     """Score whatever the journal lacks."""
     with tqdm(total=frames * len(source.values), unit="frame", disable=not progress, smoothing=0.05) as bar:
@@ -195,9 +236,13 @@ def _fill(
         def jobs() -> Iterator[Job]:
             for batch in source.batches(frames, size):
                 stored = {name: journal.get(name, batch.value, batch.first) for name in methods}
-                missing = {k: methods[k] for k, old in stored.items() if not old or old.count < batch.count}
+                missing = {
+                    name: methods[name]
+                    for name, old in stored.items()
+                    if not old or old.count < batch.count or (roc and old.listed is None)
+                }
                 if missing:
-                    yield Job(batch, missing)
+                    yield Job(batch, missing, roc)
                 else:
                     bar.update(batch.count)
 

@@ -1,7 +1,7 @@
 """One figure for each metric: every method against the varied setting, with intervals and bounds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import cycle
 from pathlib import Path
@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from unfolded_vb.evaluation.detection import Curve
 from unfolded_vb.evaluation.summary import Row, value_text
 from unfolded_vb.plots.saving import save_picture
 
@@ -48,18 +49,20 @@ _STYLES: dict[str, dict[str, Any]] = {
     "sage": {"color": "#009E73", "marker": "x", "markersize": 6},
     "sbl": {"color": "#56B4E9", "marker": "+", "markersize": 8},
     "ab2fm": {"color": "#CC79A7", "marker": "D", "markersize": 5},
+    "periodogram": {"color": "black", "linestyle": ":", "marker": "1"},
+    "periodogram-clutter-removed": {"color": "black", "linestyle": "--", "marker": "2"},
     "known-data-bound": {"color": "black", "linestyle": "--", "zorder": 3},
     "pilot-only-bound": {"color": "black", "linestyle": ":", "zorder": 3},
     "perfect-channel": {"color": "black", "linestyle": "-.", "zorder": 3},
 }
 _SPARE_COLOURS = ("#882255", "#332288", "#999933", "#117733", "#777777")
 _SPARE_MARKERS = ("^", "p", "*", "<", ">", "h")
+_PANELS_ACROSS = 3
 
 
 def draw_curves(folder: Path, rows: Sequence[Row], values: Sequence[Any]) -> None:
     """Write a figure for each metric in `rows`, and remove any older figure of a metric that is not."""
-    spare = ({"color": c, "marker": m} for c, m in zip(cycle(_SPARE_COLOURS), cycle(_SPARE_MARKERS)))
-    styles = {name: _STYLES.get(name) or next(spare) for name in dict.fromkeys(row.method for row in rows)}
+    styles = _styles(row.method for row in rows)
     for metric in _PLOTS:
         present = any(row.metric == metric for row in rows)
         save_figure(curve_figure(metric, rows, values, styles) if present else None, folder / metric)
@@ -109,6 +112,35 @@ def curve_figure(
     if not numeric or len(values) == 1:
         axes[-1].set_xticks(list(places.values()), [value_text(v).replace("$", r"\$") for v in places])
     return figure
+
+
+def roc_figure(curves: Sequence[Curve], setting: str, kind: str) -> Figure:
+    """A panel for each value. A curve's marker is all that its method lists."""
+    values, styles = list(dict.fromkeys(x.value for x in curves)), _styles(x.method for x in curves)
+    columns = min(len(values), _PANELS_ACROSS)
+    rows = math.ceil(len(values) / columns)
+    figure = Figure(figsize=(max(3.6 * columns, 6), 0.8 + 3 * rows), layout="constrained")
+    noun = "moving paths" if kind == "moving" else "paths"
+    # The axis is linear up to a single false alarm, so that it can show none.
+    least, most = 1 / max(x.frames for x in curves), max(1, *(x.false_alarms[-1] for x in curves))
+    for place, value in enumerate(values, 1):
+        axes, own = figure.add_subplot(rows, columns, place), [x for x in curves if x.value == value]
+        for x in own:
+            line = {"linewidth": 1.2, "markerfacecolor": "none", "clip_on": False, **styles[x.method]}
+            axes.plot(x.false_alarms, x.detection, markevery=[-1], **line)
+        title = f"{setting} {value_text(value)}\n{own[0].targets} {noun} in {own[0].frames} frames"
+        axes.set_title(title.replace("$", r"\$"), fontsize=9, loc="left", color="0.3")
+        axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(least)), linscale=0.4)
+        axes.set(xlabel=f"False {noun} a frame", ylabel="Share found", xlim=(0, most), ylim=(0, 1.02))
+        axes.grid(alpha=0.3)
+    names = [x.method.replace("$", r"\$") for x in own]
+    figure.legend(axes.lines, names, loc="outside lower center", ncols=1 + columns, frameon=False, fontsize=9)
+    return figure
+
+
+def _styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
+    spare = ({"color": c, "marker": m} for c, m in zip(cycle(_SPARE_COLOURS), cycle(_SPARE_MARKERS)))
+    return {name: _STYLES.get(name) or next(spare) for name in dict.fromkeys(methods)}
 
 
 def _series(rows: Sequence[Row], method: str, metric: str, places: dict[Any, Any]) -> np.ndarray:
