@@ -5,6 +5,7 @@ import pytest
 
 import unfolded_vb as uvb
 from tests.sensing.scenes import STATION, at, frames_of, heard, nearest
+from unfolded_vb.plots.frame import draw_frame
 
 TIMES = 0.01 * np.arange(10)
 START = np.array([(20.0, -4.0, 5.0), (31.0, 5.0, 5.0), (45.0, 15.0, 5.0)])
@@ -40,3 +41,14 @@ def test_known_offsets_give_tracks_of_both_cars_and_not_of_the_wall(seen, shape,
     assert abs(at(tracks.velocity, index) - [closing[:2] for _, closing in parts]).max() < 0.2
     bearing = np.arctan2(cars[..., 1], cars[..., 0]) - turns[:, :1]
     assert abs(at(tracks.azimuth, index) - bearing).max() < 0.005
+
+
+def test_a_near_target_is_placed_and_drawn_without_the_transmitters_position():
+    near = {"near_field": True, "target_distance": (5, 10), "max_elevation": 0, "timing_offset": (0, 0)}
+    grid = {"carrier_frequency": 28e9, "array_shape": (128, 1), "pilot_spacing": 1, "frame_interval": 2e-3}
+    scenario = uvb.Scenario(16, 14, 1.92e6, 2e-5, num_paths=3, num_moving=1, **near, **grid)
+    known, truth = uvb.simulate(scenario, 5)
+    frames = known._with({"ue_position": None, "ue_velocity": None})
+    tracks = uvb.track(frames)
+    assert (tracks.position[:, 0] - truth.position[truth.moving]).norm(dim=1).max() < 0.3
+    assert draw_frame(frames[:1], uvb.Receiver()(frames[:1])).axes[-1].get_title() == "Scene"

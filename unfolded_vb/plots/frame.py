@@ -123,8 +123,8 @@ def _response(axes: Axes, measured: Tensor, channel: Tensor, frame: Frames) -> N
 
 def _scene(axes: Any, frame: Frames, estimate: Estimate, truth: Truth | None) -> None:
     assert estimate.position is not None
-    assert frame.ue_position is not None
-    array, transmitter, positions = frame.bs_position[0], frame.ue_position[0], estimate.position[0]
+    array, positions = frame.bs_position[0], estimate.position[0]
+    transmitter = array * torch.nan if frame.ue_position is None else frame.ue_position[0]
     scattered = positions.isfinite().all(1) & (positions != transmitter).any(1)
     axes.plot(*torch.stack([array, transmitter], 1), color="0.35", linewidth=1)
     for number, point in enumerate(positions[:MAX_LABELS]):
@@ -139,7 +139,8 @@ def _scene(axes: Any, frame: Frames, estimate: Estimate, truth: Truth | None) ->
         _broadside(axes, frame, float((positions[scattered] - array).norm(dim=1).max()) / 5)
     _regions(axes, frame, estimate, scattered)
     axes.plot(*array[:, None], "s", color=BLUE, label="array")
-    axes.plot(*transmitter[:, None], "^", color=BLUE, label="transmitter")
+    if frame.ue_position is not None:
+        axes.plot(*transmitter[:, None], "^", color=BLUE, label="transmitter")
     axes.set(title="Scene", xlabel="x (m)", ylabel="y (m)", zlabel="z (m)")
     axes.set_box_aspect(None, zoom=0.92)
     axes.tick_params(labelsize=8, pad=0)

@@ -84,7 +84,7 @@ class Estimate(Batched):
     doppler_aliased: Tensor  # likewise for Doppler and the symbol rate
     ici_limited: Tensor  # leakage between subcarriers, at the estimated CFO, outweighs the noise
 
-    position: Tensor | None = None  # [path, 3]; only with `ue_position`
+    position: Tensor | None = None  # [path, 3]; only with `ue_position`, or on an array with a near field
     symbol_timing_offset: Tensor | None = None  # [symbol]; only with per-symbol offsets
     symbol_phase: Tensor | None = None  # [symbol], at subcarrier 0; only with per-symbol offsets
     num_layers: Tensor | None = None  # layers run; only from the VB receivers
@@ -125,8 +125,9 @@ class Estimate(Batched):
 
     @property
     def located(self) -> bool:
-        """Whether the frames have what positions take: a `ue_position`, and a path with an angle."""
-        return self.position is not None and bool((self.azimuth.isfinite() | self.elevation.isfinite()).any())
+        """Whether the frames have what positions take: an angle, and a `ue_position` or a `distance`."""
+        angled = (self.azimuth.isfinite() | self.elevation.isfinite()).any()
+        return self.position is not None and bool(angled & self.position.isfinite().any())
 
     def stream(self, index: int) -> "Estimate":
         """One stream's estimate, without a stream axis."""

@@ -65,5 +65,6 @@ def with_bodies_joined(sighting: Sighting) -> Sighting:
         phase_variance=sighting.phase_variance[main] + (1 / share - 1) * (sighting.wavelength / np.pi) ** 2,
         gain=sighting.gain[main] / np.sqrt(share),
         pointing=sighting.pointing[main],
+        distance=sighting.distance[main],
         still=int(body[sighting.still]),
     )

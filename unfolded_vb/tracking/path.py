@@ -71,6 +71,7 @@ class Path:
         """Remember what is not filtered."""
         self.gain, self.pointing = sighting.gain[index], np.nan_to_num(sighting.pointing[index])
         self.share, self.last_growth = sighting.share[index], sighting.value[index, GROWTH]
+        self.steps[-1].distance = sighting.distance[index]
 
     def expected_phase(self) -> tuple[float, float]:
         """As a length, and its variance."""

@@ -99,8 +99,8 @@ class Scene:
             coasting = end == total and not path.lost and (path.hidden or path.misses <= COASTING)
             frames = range(end - len(beliefs), min(end if coasting else seen, count))
             rows = {
-                frame: _row(path, belief, self.moments[frame])
-                for frame, belief in zip(frames, beliefs, strict=False)
+                frame: _row(path, belief, step.distance, self.moments[frame])
+                for frame, belief, step in zip(frames, beliefs, path.steps[-end:], strict=False)
                 if self.moments[frame].time <= path.moved + REST
             }
             if rows:
@@ -208,7 +208,7 @@ class Scene:
         self.paths = [path for path in self.paths if path not in paths]
 
 
-def _row(path: Path, belief: Belief, moment: Moment) -> dict[str, np.ndarray]:
+def _row(path: Path, belief: Belief, distance: np.ndarray | None, moment: Moment) -> dict[str, np.ndarray]:
     """A target in one frame."""
     value, std = (np.where(path.shown, x, np.nan) for x in belief.interval())
     reference, spread, bound = moment.reference
@@ -219,8 +219,11 @@ def _row(path: Path, belief: Belief, moment: Moment) -> dict[str, np.ndarray]:
     velocity_std = std[GROWTH]
     angles, spread = (x[0] for x in moment.ends.turned(value[None, 2:], std[None, 2:] ** 2, back=True))
     value[2:], std[2:] = angles, np.sqrt(spread)
-    position, covariance = moment.ends.region(
-        *(np.r_[x[2:], x[LENGTH] / SPEED_OF_LIGHT] for x in (value, std))
+    ends, length = moment.ends, np.r_[value[LENGTH], std[LENGTH]]
+    if distance is not None and np.isnan(ends.ue_position).any():  # it places a path as a radar's delay would
+        ends, length = replace(ends, ue_position=ends.bs_position), 2 * distance
+    position, covariance = ends.region(
+        *(np.r_[x[2:], own / SPEED_OF_LIGHT] for x, own in zip((value, std), length, strict=True))
     )
     return {
         "delay": value[0] / SPEED_OF_LIGHT,

@@ -41,6 +41,7 @@ class Sighting:
     wavelength: float  # of the subcarrier at which the phase is taken
     cell: np.ndarray  # [4], the resolution
     pointing: np.ndarray  # [path, 2]: the variance of errors in angle that are the same in every frame
+    distance: np.ndarray  # [path, 2]: by the wavefront, and its standard deviation
     still: int  # a path that is likely to be static, and if possible the direct one
     synchronised: bool = False  # the offsets are known, and path 0 is the direct path even if it has no gain
 
@@ -112,6 +113,7 @@ class Sighting:
             wavelength,
             cell,
             pointing,
+            np.stack([paths.get(key, np.nan * length) for key in ("distance", "distance_std")], 1),
             int(np.argmin(moving)) if count else 0,
         )
         if not count:
@@ -153,7 +155,7 @@ class Sighting:
         return replace(self, value=np.c_[self.value[:, :2], angles], variance=variance, pointing=0 * angles)
 
 
-_BLANK_PATH = dict.fromkeys(("value", "variance", "phase"), np.nan) | dict.fromkeys(
+_BLANK_PATH = dict.fromkeys(("value", "variance", "phase", "distance"), np.nan) | dict.fromkeys(
     ("phase_variance", "gain", "pointing"), 0.0
 )
 _PATH_KEYS = (
@@ -161,7 +163,7 @@ _PATH_KEYS = (
     "moving",
     "acceleration",
     "delay_rate",
-    *(key + end for key in ("delay", "doppler", "azimuth", "elevation") for end in ("", "_std")),
+    *(key + end for key in ("delay", "doppler", "azimuth", "elevation", "distance") for end in ("", "_std")),
 )
 
 

@@ -21,6 +21,7 @@ class Step:
     seconds: float  # since the step before
     measured: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None  # the arguments of `Belief.updated`
     phase: tuple[float, float, float] | None = None  # and those of `Belief.with_phase`
+    distance: np.ndarray | None = None  # by the wavefront, and its standard deviation; it is not filtered
 
 
 def smoothed(steps: Sequence[Step]) -> list[Belief]:
