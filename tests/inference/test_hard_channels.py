@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from unfolded_vb import Frames, Receiver
+from unfolded_vb import Frames, Receiver, Scenario, simulate
 
 SPACING, DURATION = 30e3, 1.07 / 30e3
 
@@ -116,3 +116,11 @@ def test_a_target_one_doppler_cell_from_static_clutter_is_listed(level_db):
     share = estimate.path_evidence / (estimate.gain.abs().square() * y[0].size / 0.1)
     assert 0.6 < share[found].min() <= share[found].max() < 1.3
     assert 0 < share[~estimate.moving].nanmedian() < 0.4
+
+
+def test_close_paths_do_not_leave_their_misfit_to_the_dense_term():
+    """In this frame two paths are 2 ns apart. The start cannot part them, and calls on the dense term."""
+    frames, truth = simulate(Scenario(snr_db=20), 1, 2000, first=120)
+    estimate = Receiver()(frames)
+    assert estimate.dense_share == 0
+    assert (estimate.channel - truth.channel).abs().square().mean() < 2 * 18 / truth.channel.numel() / 100

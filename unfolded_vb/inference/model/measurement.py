@@ -11,7 +11,16 @@ from unfolded_vb.inference.model import expectations
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
 from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
-from unfolded_vb.inference.model.terms import CURVATURE, DRIFT, LIMIT, TAPER, TERMS, Patterns, on_antennas
+from unfolded_vb.inference.model.terms import (
+    CURVATURE,
+    DRIFT,
+    LIKELY,
+    LIMIT,
+    TAPER,
+    TERMS,
+    Patterns,
+    on_antennas,
+)
 from unfolded_vb.ofdm.geometry import DOPPLER
 from unfolded_vb.ofdm.tensors import apply, cached_property, wrap
 
@@ -54,7 +63,7 @@ class Measurement:
         size = hessian.diagonal(dim1=1, dim2=2).view(factor.shape)[..., FIRST:]
         of_motion = torch.arange(TERMS, device=size.device) < CURVATURE
         possible = paths.active[..., None] & ~(q.remembered(stand_still, obs)[..., None] & of_motion)
-        shows = (wanted[:, None] & (size * LIMIT**2 > 1) & possible) | (paths.terms != 0)
+        shows = (wanted[:, None] & (size * LIKELY**2 > 1) & possible) | (paths.terms != 0)
         measured = (shows.any(1, keepdim=True) & possible) | (paths.terms != 0)
         heard = _heard(q, obs, measured.flatten(0, 1).any(0).tolist())
         return cls(paths.terms, (factor.conj() * heard).real * root, hessian, measured)

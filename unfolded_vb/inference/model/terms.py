@@ -24,9 +24,10 @@ from unfolded_vb.ofdm.tensors import phasor
 MIGRATION, ACCELERATION, JERK, DRIFT, _, CURVATURE, TAPER = range(TERMS := 7)
 POWERS = 1, 2, 3, 1, 1, 0, 0  # of the time
 # The priors' deviations, in m/s, m/s² and m/s³ of a path's length, in rad/s, and in 1/m of the distance.
-SPEED, SPEED_CHANGE, ACCELERATION_CHANGE, TURN_RATE, NEARNESS = 40.0, 20.0, 50.0, 1.0, 0.25
-# No coefficient is taken beyond so many deviations. What goes further is the radio's doing.
-LIMIT = 4.0
+SPEED, SPEED_CHANGE, ACCELERATION_CHANGE, TURN_RATE, NEARNESS = 40.0, 20.0, 300.0, 1.0, 0.25
+# In deviations: the most that is likely, which for a distance is 1 m, and the most that is allowed. What goes
+# further is the radio's doing.
+LIKELY, LIMIT = 4.0, 12.0
 # Fewer antennas than this cannot tell a curved wavefront from errors of their own.
 LEAST_ANTENNAS = 8
 # The phase error at an array's edge at which the far field begins. It sets what is long in time, too.
@@ -58,7 +59,7 @@ class Patterns:
         time, band = float(t.abs().max()), float(n.abs().max())
         widths = band, 1, 1, *(3 * obs.axes.array.spread).sqrt().tolist()
         long = any(x * time**p * w > FRAUNHOFER for x, p, w in zip(motion, POWERS, widths, strict=False))
-        wide = enough and NEARNESS * geometry.far_field > LIMIT
+        wide = enough and NEARNESS * geometry.far_field > LIKELY
         return cls(
             (places - places.mean(0)) * (NEARNESS * enough),
             wavenumber / NEARNESS,

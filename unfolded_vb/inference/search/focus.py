@@ -21,6 +21,7 @@ from unfolded_vb.inference.model.significance import SIGNIFICANT_EVIDENCE
 from unfolded_vb.inference.model.terms import (
     ACCELERATION,
     CURVATURE,
+    LIKELY,
     LIMIT,
     MIGRATION,
     Patterns,
@@ -57,9 +58,8 @@ class Smear:
     axes: slice
     terms: list[int]
     cells: Tensor  # [term, 2]: how far a coefficient of 1 spreads it along each of the `axes`
-    share: (
-        float  # of a path's energy that a smear of one cell takes; a shorter one takes that times its square
-    )
+    most: float  # the largest coefficient that is sought
+    share: float  # of a path's energy that a smear of one cell takes. It goes with the square of the smear
     samples: Callable[[Posterior, Observation, Tensor, Tensor], Samples]
 
 
@@ -107,9 +107,14 @@ def _smears(obs: Observation) -> tuple[Smear, Smear]:
     migration, acceleration, curvature = sweeps(obs)
     motion = obs.unit.new_tensor([[migration, migration], [0, acceleration]])
     return (
-        Smear(slice(0, HORIZONTAL), [MIGRATION, ACCELERATION], motion, math.pi**2 / 36, _on_grid),
+        Smear(slice(0, HORIZONTAL), [MIGRATION, ACCELERATION], motion, LIMIT, math.pi**2 / 36, _on_grid),
         Smear(
-            slice(HORIZONTAL, 4), [CURVATURE], obs.unit.new_tensor([curvature]), math.pi**2 / 180, _on_array
+            slice(HORIZONTAL, 4),
+            [CURVATURE],
+            obs.unit.new_tensor([curvature]),
+            LIKELY,
+            math.pi**2 / 180,
+            _on_array,
         ),
     )
 
@@ -121,7 +126,7 @@ def _proposal(
     """The paths with some focused, the frames in which any is, and what the `findings` there would win."""
     paths, count = q.paths, q.paths.gain.shape[1]
     own = abs2(paths.gain) * (q.noise_precision * expectations.known_energy(q, obs))[:, None]
-    nats, reach = torch.cat([own, findings.nats * findings.significant], 1), LIMIT * smear.cells.sum(0)
+    nats, reach = torch.cat([own, findings.nats * findings.significant], 1), smear.most * smear.cells.sum(0)
     most = own * (smear.share * reach.max().square()).clamp_max(1)
     weaker = (nats[:, None] < most[..., None]) & (nats[:, None] > 0)
     weaker &= (most.sum(1) > least)[:, None, None]
@@ -206,7 +211,7 @@ def _coarse(samples: Samples, smear: Smear, cell: Tensor) -> Tensor:
         axes = {MIGRATION: [0], ACCELERATION: [1], CURVATURE: [0, 1]}[term]
         if term == ACCELERATION:
             values, own = values.sum(2)[:, None], patterns[..., 0][:, :, None]
-        widest = min(LIMIT * float(cells.max()), values.shape[2] / 4)
+        widest = min(smear.most * float(cells.max()), values.shape[2] / 4)
         if not (steps := math.floor(2 * widest)):
             continue
         trials = torch.arange(-steps, steps + 1, device=cell.device) / (2 * cells.max())

@@ -16,7 +16,8 @@ from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
 from unfolded_vb.inference.search.convergence import movement, probe
 from unfolded_vb.inference.search.extension import extend
-from unfolded_vb.inference.search.revision import Need, prune
+from unfolded_vb.inference.search.revision import RICH, Need, prune
+from unfolded_vb.inference.search.rivals import without_dense
 from unfolded_vb.inference.search.rule import RIVALS
 from unfolded_vb.ofdm.tensors import squared_norm
 
@@ -36,6 +37,8 @@ BENT = 0.05
 FIT_TOLERANCE, PATIENCE = 0.05, 3
 # The residual is searched again once the channel has changed by this share of its energy.
 STALE = 1e-4
+# Paths overlap when they put this factor on the variance of a gain.
+OVERLAP = 2.0
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,13 @@ class PathProgress:
         gained = _factors(q, obs) & ~had
         changed = found | (count < active) | gained.any(1)
         running = self.running & torch.where(leading, moving | changed, found | gained.any(1))
+        # Only paths that overlap can have stopped short.
+        if (few := self.running & ~running & leading & had[:, 0] & (count < RICH)).any():
+            q = on_frames(
+                few & (q.remembered(Need.of, obs).inflation.amax(1) > OVERLAP), without_dense, q, obs
+            )
+            changed = changed | (few & ~q.factors.enabled(Dense, obs))
+            running = running | (few & changed)
         fit = torch.where(changed, _fit(q, obs), _fit(q, obs).maximum(self.fit))
         searched = torch.where(due[:, None], channel, self.searched)
         due = (found & ~stuck) | gained[:, 1:].any(1)

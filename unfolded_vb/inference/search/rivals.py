@@ -1,4 +1,4 @@
-"""Where the radio and the paths could stand in for each other, fit both to the pilots and compare ELBOs."""
+"""Where paths and the radio or the dense term could stand in for each other, fit both and compare ELBOs."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,11 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.factors.dense import Dense
 from unfolded_vb.inference.factors.elbo import elbo
 from unfolded_vb.inference.factors.noise import with_noise
 from unfolded_vb.inference.factors.spurs import Spurs, update_spurs
 from unfolded_vb.inference.factors.symbol_gain import SymbolGain
-from unfolded_vb.inference.model.expectations import with_paths
+from unfolded_vb.inference.model.expectations import with_paths, with_response
 from unfolded_vb.inference.model.gamma import analytic_priors
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior, on_frames
@@ -63,6 +64,14 @@ def _without_ghosts(fit: Fit, obs: Observation, max_paths: int) -> Fit:
     strong = q.paths.power > FAINT_GHOST * q.paths.power.amax(1, keepdim=True)
     q = settle(with_noise(with_paths(q, part, q.paths.keep(strong).compacted()), part), part)
     return _better(fit, frames, fit_paths(q, part, max_paths, torch.ones_like(suspects[frames])), obs)
+
+
+def without_dense(q: Posterior, obs: Observation) -> Posterior:
+    """The dense term can take up the misfit of close paths, which then stop short. Try them without it."""
+    rival = with_response(replace(q, factors=q.factors.excluding(Dense)), obs)
+    rival = settle(with_noise(rival, obs), obs, LINEAR_SETTLED)
+    better = _merit(rival, obs) > _merit(q, obs)
+    return on_frames(better, lambda *_: rival[better], q, obs)
 
 
 def _better(fit: Fit, frames: Tensor, rival: Fit, obs: Observation) -> Fit:
