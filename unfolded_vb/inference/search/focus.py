@@ -220,8 +220,8 @@ def _coarse(samples: Samples, smear: Smear, cell: Tensor) -> Tensor:
         shifts = shifts.view(-1, len(axes))
         lines = own[:, 1:3, 0][:, axes] * cell[:, axes, None]
         turned = values[:, None] * phasor(-trials[:, None, None] * own[:, None, index])
-        waves = phasor(-shifts @ lines).mT[:, None]
-        power = abs2(turned.to(torch.complex64) @ waves.to(torch.complex64)).sum(2)
+        heard = turned.flatten(1, 2).to(torch.complex64) @ phasor(-shifts @ lines).mT.to(torch.complex64)
+        power = abs2(heard).unflatten(1, turned.shape[1:3]).sum(2)
         # The path itself must lie in the smear.
         covers = (shifts.abs() <= trials.abs()[:, None, None] * cells[axes] / 2 + slack[..., None]).all(3)
         best = (power * covers).flatten(1).argmax(1)
