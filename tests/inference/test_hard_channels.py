@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import torch
 
 from unfolded_vb import Frames, Receiver, Scenario, simulate
 
@@ -111,7 +110,8 @@ def test_a_target_one_doppler_cell_from_static_clutter_is_listed(level_db):
     found = estimate.moving & ((estimate.doppler - shift).abs() < shift / 4)
     assert found.any(1).all()
     assert (estimate.moving & ~found).sum() <= 1
-    assert torch.isfinite(estimate.doppler_std[found]).all()
+    bound = shift * (6 / (10 ** (level_db / 10) * y[0].size / 0.1)) ** 0.5 / (2 * np.pi)
+    assert (estimate.doppler_std[found] < 3 * bound).all()
     # Other paths and the dense term could stand in for much of a static path, and for little of the target.
     share = estimate.path_evidence / (estimate.gain.abs().square() * y[0].size / 0.1)
     assert 0.6 < share[found].min() <= share[found].max() < 1.3

@@ -24,6 +24,8 @@ from unfolded_vb.ofdm.tensors import abs2, apply
 FIRST_SNR, FIRST_SHARE, FIRST_ROUNDS = 30.0, 0.02, 8
 # And so many in each layer after that, the last of them with so many steps of conjugate gradients.
 ROUNDS, STEPS = 3, 2
+# A path is clear of the clutter if it keeps more than this share of its energy: half a Doppler cell away.
+CLEAR = 0.5
 
 
 @dataclass(frozen=True)
@@ -149,6 +151,7 @@ def clutter(q: Posterior, obs: Observation) -> Tensor:
         heard = torch.linalg.vecdot(beams, on_array(cells) if axis == DELAY else level)
         total = total + abs2(heard) * obs.spanned[:, axis, None]
     neighbours = 2 * obs.spanned[:, [0, 2, 3]].sum(1).clamp_min(1)
-    return (
-        total * (q.noise_precision / expectations.known_energy(q, obs).clamp_min(1e-30) / neighbours)[:, None]
-    )
+    scale = q.noise_precision / expectations.known_energy(q, obs).clamp_min(1e-30) / neighbours
+    total, left = total * scale[:, None], q.remembered(share_left, obs)
+    # A mover hears the sidelobes of static clutter, but those are fitted well and hardly disturb it.
+    return torch.where(left > CLEAR, total.minimum(1 / left - 1), total)

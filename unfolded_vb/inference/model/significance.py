@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from scipy.special import gammainccinv, ndtr, polygamma
+from scipy.special import gammainccinv, ndtr, zeta
 from torch import Tensor
 
 from unfolded_vb.inference.model.observation import Observation
@@ -21,7 +21,7 @@ SCALLOPING = math.pi / 12
 
 
 def threshold(
-    cells: int, obs: Observation, volume: Tensor | float = 1.0, refined: float = math.inf
+    cells: int, obs: Observation, volume: Tensor | float = 1.0, refined: Tensor | float = math.inf
 ) -> Tensor:
     """[frame]: the SNR T, summed over the G groups of antennas, that noise exceeds in `false_paths` peaks.
 
@@ -34,9 +34,9 @@ def threshold(
         refined: only so many of the highest cells are refined, so a peak between cells may be passed over.
     """
     groups, axes = obs.num_groups[:, 0].cpu().numpy(), obs.spanned.sum(1).cpu().numpy().clip(1)
-    size = torch.as_tensor(volume).cpu().numpy()
+    size, most = (torch.as_tensor(x).cpu().numpy() for x in (volume, refined))
     # What a cell needs over the mean noise to be refined, and the scalloping loss of cells of this size.
-    needed = (gammainccinv(groups, min(refined / cells, 1)) - groups).clip(1e-9)
+    needed = (gammainccinv(groups, (most / cells).clip(max=1)) - groups).clip(1e-9)
     loss, level = SCALLOPING * size ** (2 / axes), groups + 10
     for _ in range(3):
         excess = (level - groups).clip(1)
@@ -46,7 +46,7 @@ def threshold(
         peaks = cells * size * met * ((excess + 0.5) ** 2 / level).clip(1) ** (axes / 2)
         level = gammainccinv(groups, (obs.allocation.false_paths / peaks.clip(1)).clip(1e-300, 0.1))
     # The variance of the floor's logarithm, less what the peak itself adds to that in two cells.
-    doubt = (level - groups) * polygamma(1, groups) / 2 - 2 * np.log(level / groups)
+    doubt = (level - groups) * zeta(2, groups) / 2 - 2 * np.log(level / groups)
     return obs.unit.new_tensor(level * (1 + doubt / cells).clip(1, 2))
 
 

@@ -33,7 +33,7 @@ def path_evidence(q: Posterior, obs: Observation) -> Tensor:
     by_paths = lost_without(
         obs.axes, gain, paths.frequency, paths.active, weight, antennas, paths.signature, bent
     )
-    by_dense = abs2(gain) * weight.sum((1, 2))[:, None] * q.beams.energy * share_left(q, obs)
+    by_dense = abs2(gain) * weight.sum((1, 2))[:, None] * q.beams.energy * q.remembered(share_left, obs)
     return (by_paths.minimum(by_dense) + pilots_excess(q, obs)).clamp_min(0)
 
 

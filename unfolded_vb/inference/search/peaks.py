@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfolded_vb.inference.factors.dense import CLEAR, Dense
 from unfolded_vb.inference.factors.spatial_noise import MAX_DISTORTION, SpatialNoise
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Posterior
@@ -30,14 +31,14 @@ from unfolded_vb.ofdm.tensors import Batched, wrap
 NOMINEES, PEAKS = 48, 8
 # A frame with so many paths is crowded, and twice as many of its peaks are refined.
 CROWDED = 12
+# In clutter the weak targets are what is sought, and so many peaks are refined to meet those between cells.
+IN_CLUTTER = 32
 # An interferer's direction is known well enough to trust its null down to this share of the power.
 DEEPEST_NULL = 0.02
 # A stronger peak is itself measured with an error, so its sidelobes get some room.
 SIDELOBE_MARGIN = 1.25
 # A distinct peak has this many times the power of the cells around it: so many delays each way, and one beam.
 CONTRAST, SURROUNDING_DELAYS = 25.0, 4
-# A path is clear of the clutter if it keeps more than this share of its energy: half a Doppler cell away.
-CLEAR = 0.5
 # Paths come first, and the noise's colour can wait, while less than this share of the residual is white.
 LITTLE_NOISE = 0.25
 
@@ -65,6 +66,7 @@ def find_paths(q: Posterior, obs: Observation, in_clutter: bool = False) -> Find
     floor = noise_floor(power, cube.left(cube.doppler.expand(len(obs), -1)) > CLEAR, q, obs)
     ratio = power.detach().div_(floor.detach()[:, None, :, None].to(power.dtype))
     peaks = PEAKS * (1 + (q.paths.active.sum(1, keepdim=True) >= CROWDED))
+    peaks = peaks.clamp_min(IN_CLUTTER * in_clutter)
     coarse, place, beam = _nominate(ratio, floor, cube, delays, cell, int(peaks.max()))
     frequency = _in_window(*refine_peaks(cube, coarse, cell, q.paths, obs), cube, q, obs)
     amplitude, signature, energy, likeness = measure(cube, frequency, obs)
@@ -82,7 +84,10 @@ def find_paths(q: Posterior, obs: Observation, in_clutter: bool = False) -> Find
     sidelobes = ((likeness * (rank[:, None, :] < rank[:, :, None])) @ size[..., None])[..., 0]
     own_snr = (size - SIDELOBE_MARGIN * sidelobes).clamp_min(0).square() / floor
     own_snr = own_snr / _distortion(q, obs, frequency[..., DELAY] + cube.centre[:, DELAY, None])
-    level = threshold(ratio[0].numel(), obs, cube.cell_volume(cell, obs), PEAKS)
+    # Dense multipath is searched again and again, which between them meets nearly all peaks of the noise.
+    diffuse = is_diffuse(ratio, delays, cell, cube, q, obs)
+    refined = torch.where(diffuse | q.factors.enabled(Dense, obs) | in_clutter, math.inf, peaks[:, 0])
+    level = threshold(ratio[0].numel(), obs, cube.cell_volume(cell, obs), refined)
     significant = (own_snr > level[:, None]) & (left > CLEAR)
     contrast = CONTRAST * obs.num_groups.sqrt()
     distinct = significant & (
@@ -93,7 +98,6 @@ def find_paths(q: Posterior, obs: Observation, in_clutter: bool = False) -> Find
     nats = q.noise_precision[:, None] * own_snr * floor / (known[:, None] * energy)
     pick = torch.arange(len(obs), device=order.device)[:, None], order
     frequency, snr = frequency + cube.centre[:, None], size.square() / floor
-    diffuse = is_diffuse(ratio, delays, cell, cube, q, obs)
     coloured = (white > LITTLE_NOISE) & (obs.whitening is None)
     return Findings(
         gain[pick],
