@@ -28,7 +28,7 @@ from unfolded_vb.inference.model.terms import (
     sweeps,
 )
 from unfolded_vb.inference.search.peaks import Findings
-from unfolded_vb.inference.search.revision import Need, keep_level
+from unfolded_vb.inference.search.revision import RICH, Need, keep_level
 from unfolded_vb.inference.search.rule import excess
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER, HORIZONTAL
 from unfolded_vb.ofdm.tensors import abs2, phasor, wrap
@@ -69,7 +69,9 @@ def focused(
     """Also tell the frames that have changed, of which the `findings` are then out of date."""
     changed = torch.zeros_like(q.diffuse)
     # Among many rays any freedom wins something, so the terms must explain more than they leave.
-    least = excess(findings, obs) / 2
+    least, large = excess(findings, obs) / 2, bool(obs.remembered(Patterns.of).large.any())
+    # Nor does a short frame on a small array smear its paths into as many as a rich channel has.
+    least = least.where(large | (q.paths.active.sum(1) < RICH), torch.inf)
 
     def keep_if_better(frames: Tensor, trial: Posterior, bar: Tensor) -> None:
         nonlocal q, changed
@@ -90,7 +92,7 @@ def focused(
             keep_if_better(frames, expectations.with_paths(trial, own, paths[frames].compacted()), bar)
     # Where terms are to be expected, they may be clear before they leave a peak, or the radio takes them.
     untried = q.paths.active.any(1) & ~q.factors.enabled(SecondOrder, obs)
-    if (untried := untried & obs.remembered(Patterns.of).large.any()).any():
+    if (untried := untried & large).any():
         seen, bar = Measurement.of(q, obs, untried[:, None]), (findings.nats * findings.significant).amax(1)
         promising = seen.admitted.flatten(1).any(1) & (seen.evidence.relu().sum(1) > bar.maximum(least))
         if (frames := untried & promising).any():

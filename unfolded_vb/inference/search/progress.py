@@ -88,8 +88,8 @@ class PathProgress:
         gained = _factors(q, obs) & ~had
         changed = found | (count < active) | gained.any(1)
         running = self.running & torch.where(leading, moving | changed, found | gained.any(1))
-        # Only paths that overlap can have stopped short.
-        if (few := self.running & ~running & leading & had[:, 0] & (count < RICH)).any():
+        # Only paths that overlap can have stopped short, and a rival would make up for that.
+        if (few := self.running & ~running & mean_field & had[:, 0] & (count < RICH)).any():
             q = on_frames(
                 few & (q.remembered(Need.of, obs).inflation.amax(1) > OVERLAP), without_dense, q, obs
             )
