@@ -37,7 +37,8 @@ from unfolded_vb.ofdm.tensors import abs2, phasor, wrap
 BINS = 32, 512
 # What stands in for a term lies within so many cells of the smear along its axes, and of the path elsewhere.
 FRINGE, BESIDE = 2.5, 0.5
-NEWTON_STEPS = 4
+# So many of a frame's strongest paths are searched, and their best fits get so many of Newton's steps.
+AT_ONCE, NEWTON_STEPS = 8, 4
 # A focused path is worth fitting once it explains this share of what it would replace.
 MOSTLY = 0.9
 
@@ -108,16 +109,10 @@ def _merit(q: Posterior, obs: Observation) -> Tensor:
 def _smears(obs: Observation) -> tuple[Smear, Smear]:
     migration, acceleration, curvature = sweeps(obs)
     motion = obs.unit.new_tensor([[migration, migration], [0, acceleration]])
+    wavefront = obs.unit.new_tensor([curvature])
     return (
         Smear(slice(0, HORIZONTAL), [MIGRATION, ACCELERATION], motion, LIMIT, math.pi**2 / 36, _on_grid),
-        Smear(
-            slice(HORIZONTAL, 4),
-            [CURVATURE],
-            obs.unit.new_tensor([curvature]),
-            LIKELY,
-            math.pi**2 / 180,
-            _on_array,
-        ),
+        Smear(slice(HORIZONTAL, 4), [CURVATURE], wavefront, LIKELY, math.pi**2 / 180, _on_array),
     )
 
 
@@ -143,7 +138,8 @@ def _proposal(
         return (gap.abs() <= limit).all(-1)
 
     near = weaker & within(gap, reach)
-    if not (chosen := near.any(2)).any():
+    chosen = near.any(2)
+    if not (chosen := chosen & (chosen.cumsum(1) <= AT_ONCE)).any():
         return None
     cell = obs.cell[:, None, smear.axes].expand(-1, count, -1)[chosen]
     fit = _coarse(smear.samples(q, obs, near[..., :count], chosen), smear, cell)
@@ -155,18 +151,19 @@ def _proposal(
     fit, gain, explained = _refined(samples, fit)
     won = explained - _refined(samples, 0 * fit[:, :3])[2]
 
+    # The focus must explain most of what it replaces, and all of a frame's together the `least`.
     nats[:, :count] /= q.remembered(Need.of, obs).inflation
     enough = MOSTLY * (ghosts * nats[:, None]).sum(2)[chosen]
     good = (won > enough.clamp_min(SIGNIFICANT_EVIDENCE)) & (enough > 0)
     total = torch.zeros_like(own).masked_scatter(chosen, won * good).sum(1)
     good &= (total > least)[chosen.nonzero()[:, 0]]
     chosen, fit = chosen.masked_scatter(chosen, good), fit[good]
+    change = own.new_zeros(*own.shape, fit.shape[1]).masked_scatter(chosen[..., None], fit)
     frequency, terms = paths.frequency.clone(), paths.terms.clone()
-    frequency[..., smear.axes][chosen] += fit[:, 1:3]
-    terms[..., smear.terms] += terms[..., smear.terms].mul(0).masked_scatter(chosen[..., None], fit[:, 3:])
-    moved = replace(
-        paths, gain=paths.gain.masked_scatter(chosen, gain[good]), frequency=frequency, terms=terms
-    )
+    frequency[..., smear.axes] += change[..., 1:3]
+    terms[..., smear.terms] += change[..., 3:]
+    gain = paths.gain.masked_scatter(chosen, gain[good])
+    moved = replace(paths, gain=gain, frequency=frequency, terms=terms)
     replaced = (ghosts & chosen[..., None]).any(1)
     peaks = (nats * replaced)[:, count:]
     bar = (peaks - keep_level(obs)[:, None]).relu().sum(1).maximum(peaks.amax(1))
@@ -213,7 +210,8 @@ def _coarse(samples: Samples, smear: Smear, cell: Tensor) -> Tensor:
         axes = {MIGRATION: [0], ACCELERATION: [1], CURVATURE: [0, 1]}[term]
         if term == ACCELERATION:
             values, own = values.sum(2)[:, None], patterns[..., 0][:, :, None]
-        widest = min(smear.most * float(cells.max()), values.shape[2] / 4)
+        along = min(values.shape[2], 2 * math.pi / float(cell[:, axes].min()))
+        widest = min(smear.most * float(cells.max()), along / 4)
         if not (steps := math.floor(2 * widest)):
             continue
         trials = torch.arange(-steps, steps + 1, device=cell.device) / (2 * cells.max())
