@@ -113,7 +113,7 @@ def test_infer_gives_what_the_class_gives_in_python():
 
 
 def test_a_worker_imports_the_class_for_itself(tmp_path, monkeypatch):
-    flags = dict.fromkeys(("layers", "offsets", "remove_ici", "max_paths")) | {"device": "cpu"}
+    flags = dict.fromkeys(("layers", "offsets", "remove_ici", "max_paths", "false_alarm")) | {"device": "cpu"}
     sent = pickle.dumps(
         chosen_estimator(Namespace(method="mine.py:Mine", checkpoint="run/receiver.ckpt", **flags))
     )
