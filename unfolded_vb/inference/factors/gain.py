@@ -94,7 +94,9 @@ class Gain(Factor):
     def stepped(self, curvature: Tensor, step: Tensor, obs: Observation) -> Self:
         """One Gauss–Newton step on a `likelihood`, under the prior that has the most evidence."""
         profile = self._regression(curvature, step, obs).solve(self.enabled)
-        return self.of(self.enabled, profile.where(self.enabled, self.profile), obs)
+        # Without noise, rounding can leave the system singular. Such a step is left out.
+        solved = profile.mean.flatten(1).isfinite().all(1) & profile.cost.isfinite().all(1)
+        return self.of(self.enabled, profile.where(self.enabled & solved, self.profile), obs)
 
     def trend(self, obs: Observation) -> Trend:
         trend, place = (
