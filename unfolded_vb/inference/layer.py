@@ -44,6 +44,7 @@ class CaviLayer(nn.Module):
         self.steps = nn.ModuleDict({name: step(method, self.tuning) for name, step in STEPS.items()})
 
     def forward(self, q: State, obs: Received) -> State:
+        """The state after each of the modules in `steps` has run in turn."""
         for name, step in self.steps.items():
             q = checked_call(f"step {name!r}", step, q, obs)
         return q

@@ -190,7 +190,7 @@ class Receiver(nn.Module):
         )
 
     def observe(self, frames: Frames) -> Received:
-        """One of the `chunks` of a batch, as the layers take it."""
+        """The `frames` as the layers take them. Their pilots and data must lie on the same elements."""
         settings = METHODS[self.method]
         return Received.of(
             frames,

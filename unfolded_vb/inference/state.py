@@ -113,6 +113,23 @@ class Messages(Batched):
 
 @dataclass(frozen=True)
 class State(Batched):
+    """What a layer or a step takes and returns, at the scale at which the frame has unit power.
+
+    It is frozen, so a step returns a changed copy from `dataclasses.replace`. A frame of one stream that a
+    few paths explain has no messages, and `messages` may then be None. With `max_paths=0`, or with several
+    streams, they are always there.
+
+    Attributes:
+        messages.channel.mean: [frame, stream, antenna, subcarrier, symbol], the channel that is reported.
+        messages.channel.variance: [frame, stream, subcarrier, symbol], its error as a mean over the antennas.
+        messages.channel.cavity: as `mean`; what all other elements tell of the channel. Symbols are detected
+            with it, so the LLRs follow it.
+        messages.channel.along: as `variance`; the cavity's error in the direction of the channel, which the
+            detector counts as noise.
+        messages.symbols.mean: [frame, stream, subcarrier, symbol], the soft symbols with the pilots.
+        messages.noise.floor: [frame], the variance of the white noise.
+    """
+
     links: tuple[Posterior, ...]  # of each transmitter; none in a network without paths
     messages: Messages | None
 

@@ -118,6 +118,7 @@ class SionnaDetector(phy.Block):
         self.estimator, self._decodes = estimator, torch.as_tensor(decodes).bool()
 
     def call(self, y: Tensor, h_hat: Any = None, err_var: Any = None, no: Any = None) -> Tensor:
+        """The LLRs of `y` [batch, receiver, antenna, symbol, fft_size]."""
         if y.ndim == 5 and y.shape[1] != len(self._decodes):
             raise InputError(f"stream_management: expected one for the {y.shape[1]} receivers that y holds")
         llr = self.estimator.llr(y)

@@ -87,6 +87,7 @@ class Constellation:
 
     @property
     def bits_per_symbol(self) -> int:
+        """The length of the bit axis that `modulate` takes."""
         return self.levels.shape[0] * (self.levels.shape[1].bit_length() - 1)
 
     @property

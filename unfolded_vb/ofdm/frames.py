@@ -128,6 +128,7 @@ class Frames:
 
     @property
     def pilot_mask(self) -> Tensor:
+        """[frame, stream?, subcarrier, symbol]: the elements that hold a pilot."""
         return self.pilots != 0
 
     @property

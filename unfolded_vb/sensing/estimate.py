@@ -49,7 +49,8 @@ class Estimate(Batched):
 
     Every tensor starts with the frame axis. The path axis lists the direct path first, if there is one, then
     the others by falling power, and is padded with NaN. What a frame cannot show is NaN. Frames with
-    `num_streams` give every field but the `SHARED_KEYS` a stream axis, after the frame axis.
+    `num_streams` give each field a stream axis after the frame axis, unless the streams share its value, as
+    they do the noise.
     """
 
     channel: Tensor  # [subcarrier, symbol, antenna]

@@ -11,7 +11,8 @@ from unfolded_vb.ofdm.tensors import Batched
 class Truth(Batched):
     """The true values of an Estimate's fields, under the same names and in the same path order.
 
-    With streams, all but `noise_variance` have a stream axis after the frame axis.
+    Shapes and units are those of `Estimate`. With streams, all but `noise_variance` have a stream axis after
+    the frame axis.
     """
 
     channel: Tensor

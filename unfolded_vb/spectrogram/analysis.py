@@ -32,7 +32,7 @@ NOISE_FLOOR = 2.0
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Spectrogram:
-    """What `unfolded-vb doppler` writes (docs/doppler.md)."""
+    """What `unfolded-vb doppler` writes (docs/formats.md)."""
 
     time: Tensor  # [time], s from the first packet; pauses in the traffic are skipped
     doppler: Tensor  # [shift], Hz; positive where a path gets shorter

@@ -20,6 +20,8 @@ def gospa(estimated: Tensor, true: Tensor, cutoff: float, order: float = 2) -> G
     """GOSPA with α = 2, between points [frame, target, coordinate]. A point with a NaN does not exist.
 
     Its `order`-th power sums that of each pair's distance, and half that of `cutoff` for each other point.
+    The result has the `distance` and the numbers of `missed` and `false` targets, each [frame], and `match`
+    [frame, true target], which is the target's track or −1.
 
     >>> true = torch.tensor([[[0.0, 4], [50, 50]]])
     >>> float(gospa(torch.tensor([[[3.0, 0]]]), true, cutoff=10, order=1).distance)

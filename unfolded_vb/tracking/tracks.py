@@ -74,7 +74,7 @@ class Tracks:
 
     @property
     def exists(self) -> Tensor:
-        """[frame, track]."""
+        """[frame, track]: true where the target exists."""
         return self.velocity.isfinite()
 
     def rows(self) -> Rows:

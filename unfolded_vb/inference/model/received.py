@@ -100,7 +100,13 @@ class Layout:
 
 @dataclass(frozen=True)
 class Received(Batched):
-    """A batch of frames with one layout, at unit power. One stream has a stream axis of length 1."""
+    """A batch of frames with one layout, at unit power. One stream has a stream axis of length 1.
+
+    Attributes:
+        y: [frame, antenna, subcarrier, symbol], the received grid.
+        pilots: [frame, stream, subcarrier, symbol], 0 where a stream has none.
+        prior: [frame, stream, subcarrier, symbol, bit], what a decoder knows as LLRs; or None.
+    """
 
     layout: Layout
     whole: Observation  # the grid, with all streams taken as one

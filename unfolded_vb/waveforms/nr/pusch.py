@@ -35,7 +35,7 @@ DMRS_SHOWS = 3.0
 
 
 def waveform(settings: dict[str, Any], folder: Path) -> Callable[[Recording], Source]:
-    """The settings are those of docs/nr.md. `grants` is a list of more, or a file that holds a table."""
+    """The settings are those of docs/formats.md. `grants` is a list of more, or the file of a table."""
     rows = settings.get("grants")
     table = Table(rows) if isinstance(rows, list) and all(isinstance(x, dict) for x in rows) else None
     if isinstance(rows, str):
