@@ -166,8 +166,11 @@ def _has_rival_alias(channel: Tensor, obs: Received, stream: int) -> Tensor:
     symmetry = layout.constellations[stream].symmetry if layout.is_data[stream].any() else 1
     if (turns := math.gcd(layout.lattices[stream].subcarrier_stride, symmetry)) == 1:
         return disabled(obs.whole)[0]
-    column = channel[:, :, layout.is_data[stream].sum(0).argmax()].to(torch.complex128)
-    step = torch.linalg.vecdot(column[:, :-1], column[:, 1:]).sum(1)
+    column = channel[:, :, int(layout.is_data[stream].sum(0).argmax())]
+    column = column * (1 / obs.whole.unit).to(column.dtype)[:, None, None]
+    step = (
+        (column[:, :-1].flatten(1)[:, None].conj() @ column[:, 1:].flatten(1)[..., None]).flatten().cdouble()
+    )
     theta = step.angle()[:, None] + step.real.new_tensor([0, -1, 1]) * (2 * math.pi / turns)
     odds = timing_odds(wrap(theta), geometry)
     return (step != 0) & (odds[:, 0] - odds[:, 1:].amax(1) < RULED_OUT)

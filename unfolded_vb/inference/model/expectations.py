@@ -91,7 +91,7 @@ def gain_system(q: Posterior, obs: Observation, overlap: Tensor, rows: slice = A
     heard = q.sent.conj_physical()[:, None] * beams.output[:, rows]
     if (addend := q.factors.addend) is not None:
         heard = heard - q.weight[:, None] * _leak(q, addend, rows)
-    drive = heard.mul_(beams.waveform[:, rows].conj()).flatten(2).sum(2).to(paths.gain.dtype)
+    drive = heard.mul_(beams.conjugate[:, rows]).flatten(2).sum(2).to(paths.gain.dtype)
     gram = (overlap * (beams.loaded[:, rows].conj() @ beams.array.mT)).to(drive.dtype)
     inside = gram[:, :, rows]
     if inside.shape != gram.shape:
@@ -126,7 +126,7 @@ def carried(q: Posterior, obs: Observation) -> Posterior:
 
 def with_response(q: Posterior, obs: Observation) -> Posterior:
     """Bring `q.response` up to date after the paths or the addend have changed."""
-    conjugate, weights = q.beams.waveform.conj_physical(), _gain(q).conj_physical()[:, None]
+    conjugate, weights = q.beams.conjugate, _gain(q).conj_physical()[:, None]
 
     def over_paths(in_beam: Tensor) -> Tensor:
         return (weights @ (conjugate * in_beam).flatten(2)).view_as(obs.pilots)

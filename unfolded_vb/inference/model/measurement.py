@@ -154,7 +154,7 @@ def _heard(q: Posterior, obs: Observation, needed: list[bool]) -> Tensor:
     beams, n, t = q.beams, obs.axes.subcarrier, obs.axes.time
     heard = q.paths.gain.new_zeros(*q.paths.gain.shape, FIRST + TERMS)
     if any(needed[:DRIFT]):
-        in_beam = expectations.beam_residual(q) * beams.waveform.conj()
+        in_beam = expectations.beam_residual(q).mul_(beams.conjugate)
         rows = [2, 3, *range(FIRST, FIRST + DRIFT)]
         along, over = (x ** x.new_tensor(p)[rows, None] for x, p in zip((n, t), PATTERNS, strict=False))
         heard[..., rows] = ((along.to(obs.dtype) @ in_beam) * over).sum(3)

@@ -176,6 +176,11 @@ class Beams(Batched):
     output: Tensor  # b̂ᴴ⟨A⟩ᴴΛy, [frame, path, subcarrier, symbol]
     energy: Tensor  # ⟨bᴴQb⟩, [frame, path]
 
+    @cached_property
+    def conjugate(self) -> Tensor:
+        """Of the `waveform`, which most products need."""
+        return self.waveform.conj_physical()
+
     @classmethod
     def of(cls, paths: Paths, obs: Observation, aperture: Aperture) -> "Beams":
         axes, diagonal = obs.axes, aperture.diagonal(obs)

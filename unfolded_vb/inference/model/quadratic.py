@@ -34,7 +34,7 @@ class Quadratic(Batched):
         gathered, in_beam = expectations.gathered(q, obs), expectations.beam_residual(q)
         on_array = expectations.antenna_residual(q, obs, gathered, expectations.overlap(q))
         steering = beams.delay, beams.doppler, beams.array
-        in_beam = in_beam.mul_(beams.waveform.conj())
+        in_beam = in_beam.mul_(beams.conjugate)
         over_time = in_beam @ in_beam.new_ones(in_beam.shape[3])
         heard = torch.cat([over_time, in_beam.sum(2), on_array * beams.array.conj()], 2) * gamma[..., None]
         eta = 2 * paths.gain.conj()[..., None] * heard

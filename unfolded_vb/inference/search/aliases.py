@@ -124,7 +124,7 @@ def _relative_choice(q: Posterior, obs: Observation, shifts: _Shifts) -> Tensor:
     # b_ℓᴴ (y yᴴ − N0 I − v ĥ ĥᴴ) b_0, correlated with the path's own product with the strongest
     terms = beams.output * times(beams.output[:, :1].conj(), weight)
     terms.addcmul_(in_beam, power * in_beam[:, :1].conj(), value=-1).sub_(noise * gram[:, :, :1, None])
-    terms.mul_(beams.waveform.conj()).mul_(beams.waveform[:, :1] * obs.data_mask[:, None])
+    terms.mul_(beams.conjugate).mul_(beams.waveform[:, :1] * obs.data_mask[:, None])
     pair = (gain.conj() * gain[:, :1])[..., None]
     deviation = pair[..., 0].abs() * (squared_norm(terms.flatten(2)) / 2).sqrt()
     # That product, which ĥ ĥᴴ took out, is put back. But for its size, it is the same for every path.

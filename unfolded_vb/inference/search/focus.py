@@ -173,7 +173,7 @@ def _proposal(
 def _on_grid(q: Posterior, obs: Observation, added: Tensor, chosen: Tensor) -> Samples:
     """The `chosen` paths' beams, with the paths `added` [frame, path, path] back to each."""
     frame, gamma = chosen.nonzero()[:, 0], q.noise_precision[:, None].expand_as(chosen)[chosen].view(-1, 1, 1)
-    values = (expectations.beam_residual(q, spared=added) * q.beams.waveform.conj())[chosen]
+    values = (expectations.beam_residual(q, spared=added) * q.beams.conjugate)[chosen]
     weight, middles = q.weight[frame] * q.beams.energy[chosen].view(-1, 1, 1), []
     for axis in (DELAY, DOPPLER):
         index = obs.axes[axis]
