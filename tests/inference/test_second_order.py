@@ -136,3 +136,12 @@ def test_a_distance_has_the_gradient_that_finite_differences_give():
     step = torch.zeros((), dtype=torch.float64, requires_grad=True)
     (slope,) = torch.autograd.grad(distance(step), step)
     assert slope == pytest.approx(float(distance(1e-4) - distance(-1e-4)) / 2e-4, rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["near", "migration by three cells", "acceleration"])
+def test_an_earlier_estimate_of_a_smeared_target_is_a_start_for_it(name):
+    frames, _ = STUDIES[name].frames(2)
+    first = Receiver()(frames)
+    second = Receiver()(frames, start=first)
+    assert (second.num_paths == 2).all()
+    assert (second.channel - first.channel).abs().square().mean() < first.channel_variance.mean()

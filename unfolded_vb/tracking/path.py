@@ -31,6 +31,7 @@ class Path:
         self.hits = self.misses = 0
         self.moving_run = self.last_growth = 0.0
         self.phase, self.gain, self.share, self.pointing = np.nan, 0j, 0.0, np.zeros(2)
+        self.distance = np.nan
         self.column: int | None = None
         self.moved, self.hidden, self._absence = -np.inf, False, 0.0
         self.value, self.variance = value, 0 * value
@@ -71,7 +72,7 @@ class Path:
         """Remember what is not filtered."""
         self.gain, self.pointing = sighting.gain[index], np.nan_to_num(sighting.pointing[index])
         self.share, self.last_growth = sighting.share[index], sighting.value[index, GROWTH]
-        self.steps[-1].distance = sighting.distance[index]
+        self.steps[-1].distance, self.distance = sighting.distance[index], float(sighting.distance[index, 0])
 
     def expected_phase(self) -> tuple[float, float]:
         """As a length, and its variance."""

@@ -48,5 +48,6 @@ def predicted_paths(scene: Scene, times: Sequence[float], wavelength: float) -> 
         "doppler": -growth / wavelength,
         "azimuth": azimuth,
         "elevation": elevation,
+        "distance": torch.tensor([path.distance for path in paths]).expand_as(length),
     }
     return Estimate(**blank | listed)

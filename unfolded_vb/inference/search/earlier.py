@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_vb.inference.factors.antenna_gain import AntennaGain
 from unfolded_vb.inference.factors.dense import update_dense, with_dense_enabled
 from unfolded_vb.inference.factors.noise import with_noise
+from unfolded_vb.inference.factors.second_order import SecondOrder
 from unfolded_vb.inference.factors.spatial_noise import with_spatial_noise
 from unfolded_vb.inference.factors.subcarrier_gain import SubcarrierGain
 from unfolded_vb.inference.factors.symbol_gain import FreeSymbolGain, SymbolGain, aligned_gain
@@ -17,8 +18,11 @@ from unfolded_vb.inference.model import expectations, von_mises
 from unfolded_vb.inference.model.observation import Observation
 from unfolded_vb.inference.model.posterior import Paths, Posterior, on_frames
 from unfolded_vb.inference.model.quadratic import Quadratic
+from unfolded_vb.inference.model.terms import CURVATURE, NEARNESS, TERMS
 from unfolded_vb.inference.search.pilot_fit import settle
 from unfolded_vb.ofdm.geometry import DELAY, DOPPLER
+from unfolded_vb.ofdm.manifold import direction
+from unfolded_vb.ofdm.orientation import angles_of
 from unfolded_vb.ofdm.tensors import Batched, abs2, phasor, squared_norm, wrap
 from unfolded_vb.sensing.estimate import Estimate
 
@@ -34,6 +38,7 @@ class Listed(Batched):
 
     frequency: Tensor  # [frame, path, 4]
     power: Tensor  # 0 in the empty slots
+    terms: Tensor  # [frame, path, term]: the curvature that each `distance` gives
 
     @classmethod
     def of(cls, x: Estimate, obs: Observation, max_paths: int) -> "Listed":
@@ -43,8 +48,16 @@ class Listed(Batched):
         )
         values = (v.double() for v in (delay, doppler, x.azimuth.nan_to_num(), x.elevation.nan_to_num()))
         power = abs2(x.gain.to(torch.complex128)).clamp_min(1e-300).nan_to_num(0)
-        frequency = obs.allocation.geometry.frequency(*values) * obs.spanned[:, None]
-        return cls(frequency[:, :max_paths], power[:, :max_paths])
+        geometry, terms = obs.allocation.geometry, power.new_zeros(*power.shape, TERMS)
+        delay, doppler, azimuth, elevation = values
+        if x.distance is not None and x.distance.isfinite().any():  # a fit is about the array's middle
+            nearness = (1 / x.distance.detach().double()).nan_to_num()[..., None]
+            source = direction(azimuth, elevation) - nearness * geometry.positions(power.device).mean(0)
+            length = source.norm(dim=2, keepdim=True)
+            azimuth, elevation = angles_of(source / length).unbind(2)
+            terms[..., CURVATURE:] = nearness / length / NEARNESS
+        frequency = geometry.frequency(delay, doppler, azimuth, elevation) * obs.spanned[:, None]
+        return cls(frequency[:, :max_paths], power[:, :max_paths], terms[:, :max_paths])
 
 
 def is_of(earlier: Estimate, obs: Observation) -> Tensor:
@@ -96,7 +109,8 @@ def with_unconfirmed(q: Posterior, obs: Observation, listed: Listed) -> Posterio
         3
     )
     found = (near & q.paths.active[:, None]).any(2)
-    missing = Listed(frequency, listed.power * ~found * (found & (listed.power > 0)).any(1, keepdim=True))
+    power = listed.power * ~found * (found & (listed.power > 0)).any(1, keepdim=True)
+    missing = replace(listed, frequency=frequency, power=power)
     chosen = missing.power.any(1)
     return on_frames(
         chosen, lambda q, obs: _with_listed(update_symbols(q, obs), obs, missing[chosen]), q, obs
@@ -110,13 +124,17 @@ def _with_listed(q: Posterior, obs: Observation, listed: Listed) -> Posterior:
     new = Paths.plane(
         0j * one, 0 * one, one, listed.frequency, 0 * listed.frequency, listed.power > 0, signature
     )
+    new = replace(new, terms=listed.terms).keep(new.active)
+    if (curved := new.terms.flatten(1).any(1)).any():
+        q = q.including(
+            replace(SecondOrder.absent(obs), enabled=curved | q.factors.enabled(SecondOrder, obs))
+        )
     q = expectations.with_paths(q, obs, q.paths.joined(new))
     paths = q.paths
     paths = paths.with_group_gains(Quadratic.about(q, obs).group_gains(paths, 0 * paths.frequency), obs)
     snr = abs2(paths.gain) * (q.noise_precision * expectations.known_energy(q, obs))[:, None]
-    return expectations.with_paths(
-        q, obs, Paths.born(paths.gain, paths.frequency, paths.signature, snr, paths.active, obs).compacted()
-    )
+    born = Paths.born(paths.gain, paths.frequency, paths.signature, snr, paths.active, obs)
+    return expectations.with_paths(q, obs, replace(born, terms=paths.terms).compacted())
 
 
 def _with_radio(q: Posterior, obs: Observation, x: Estimate) -> Posterior:
