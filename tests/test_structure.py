@@ -10,7 +10,10 @@ LEVELS = {
         "sensing simulation",
         "inference",
         "baselines interop io waveforms",
-        "training evaluation spectrogram tracking plots",
+        "spectrogram tracking",
+        "plots",
+        "evaluation",
+        "training",
         "cli",
     ),
     "unfolded_vb.inference": (

@@ -59,7 +59,7 @@ def test_a_users_file_plugs_in_and_the_written_settings_repeat_the_run(tmp_path,
 def test_abstentions_are_counted_and_shown_for_all_streams_and_for_each(tmp_path, monkeypatch, capsys):
     figures = {}
     monkeypatch.setattr(
-        "unfolded_vb.plots.curves.save_figure", lambda figure, stem: figures.update({stem.name: figure})
+        "unfolded_vb.evaluation.curves.save_figure", lambda figure, stem: figures.update({stem.name: figure})
     )
     (tmp_path / "shy.py").write_text(
         "def shy(frames):\n    return {'cfo': [[0.0, float('nan')]] * len(frames)}"

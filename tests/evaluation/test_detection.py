@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from unfolded_vb import InputError, Scenario, simulate
+from unfolded_vb.evaluation.curves import roc_figure
 from unfolded_vb.evaluation.detection import Curve, listed
 from unfolded_vb.evaluation.sweep import evaluate
-from unfolded_vb.plots.curves import roc_figure
 
 SCENARIO = Scenario(
     32,

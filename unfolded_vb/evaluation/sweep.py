@@ -16,16 +16,16 @@ from unfolded_vb import __version__
 from unfolded_vb.baselines.registry import METHODS
 from unfolded_vb.errors import InputError
 from unfolded_vb.evaluation.cluster import Runner, job_runner
+from unfolded_vb.evaluation.curves import draw_curves, roc_figure, save_figure
 from unfolded_vb.evaluation.detection import DETECTORS, KINDS, Curve
 from unfolded_vb.evaluation.journal import Journal
 from unfolded_vb.evaluation.methods import Method, named_methods, without_folders
 from unfolded_vb.evaluation.metrics import checked_fields, one_stream
+from unfolded_vb.evaluation.scene import draw_scene
 from unfolded_vb.evaluation.scoring import REFERENCES, Job, run_job, run_method
 from unfolded_vb.evaluation.sources import Recorded, Simulated
 from unfolded_vb.evaluation.summary import Row, curve_rows, value_text, write_csv, write_rows
 from unfolded_vb.io.atomic import atomic_path, check_outputs
-from unfolded_vb.plots.curves import draw_curves, roc_figure, save_figure
-from unfolded_vb.plots.scene import draw_scene
 from unfolded_vb.simulation.scenario import Scenario
 
 DEFAULT_SNRS = (-20, -10, 0, 10, 20, 30)

@@ -1,1 +1,1 @@
-"""Pictures of a frame and of an evaluation."""
+"""Pictures of frames, tracks and Doppler spectra."""

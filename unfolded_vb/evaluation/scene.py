@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from unfolded_vb.evaluation.curves import save_figure
 from unfolded_vb.evaluation.metrics import aligned_paths, checked_fields
 from unfolded_vb.evaluation.summary import write_csv
 from unfolded_vb.ofdm.frames import Frames
-from unfolded_vb.plots.curves import save_figure
 from unfolded_vb.simulation.truth import Truth
 
 _STYLES: dict[str, dict[str, Any]] = {

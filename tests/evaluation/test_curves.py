@@ -2,8 +2,8 @@ import math
 
 import numpy as np
 
+from unfolded_vb.evaluation.curves import curve_figure
 from unfolded_vb.evaluation.summary import Row
-from unfolded_vb.plots.curves import curve_figure
 
 STYLES = {"mine": {"color": "black", "marker": "o"}}
 
