@@ -110,11 +110,15 @@ def _refitted(q: Posterior, obs: Observation, rounds: int) -> Posterior:
     return q.including(new if kept.all() else new.where(kept, Dense.absent(obs)))
 
 
-def share_left(q: Posterior, obs: Observation) -> Tensor:
-    """[frame, path]: the share of each path's SNR that is left once the dense term is integrated out."""
+def share_left(q: Posterior, obs: Observation, course: Tensor | None = None) -> Tensor:
+    """[frame, path]: the share of each path's SNR that is left once the dense term is integrated out.
+
+    With a `course` [symbol], it is that of each path times the course.
+    """
     if (dense := q.factors.get(Dense)) is None:
         return torch.ones_like(q.paths.gain_variance)
-    seen, axes = _measurements(q, obs, q.beams.waveform[:, None]), enumerate(axes_for(obs))
+    waveform = q.beams.waveform if course is None else q.beams.waveform * course.to(obs.power.dtype)
+    seen, axes = _measurements(q, obs, waveform[:, None]), enumerate(axes_for(obs))
     posterior = Filter([modes_of(dense.prior, index, axis, seen) for index, axis in axes], seen).trimmed()
     array, *others = posterior.listeners
     on_grid = abs2(analysed(seen.drive * seen.product, (None, *others)))[:, 0].flatten(2)
@@ -154,4 +158,6 @@ def clutter(q: Posterior, obs: Observation) -> Tensor:
     scale = q.noise_precision / expectations.known_energy(q, obs).clamp_min(1e-30) / neighbours
     total, left = total * scale[:, None], q.remembered(share_left, obs)
     # A mover hears the sidelobes of static clutter, but those are fitted well and hardly disturb it.
-    return torch.where(left > CLEAR, total.minimum(1 / left - 1), total)
+    total = torch.where(left > CLEAR, total.minimum(1 / left - 1), total)
+    # Where the term changes over time, it can also stand in for a change of a path's Doppler shift.
+    return total.maximum(1 / share_left(q, obs, obs.axes.time) - 1) if DOPPLER in obs.shown else total
