@@ -85,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=VALUE",
         help="any scenario setting, such as 'array_shape=[4,2]'; may be repeated",
     )
-    add("--config", metavar="YAML", help="scenario settings (docs/command-line.md); the flags override them")
+    add("--config", metavar="YAML", help="scenario settings (docs/formats.md); the flags override them")
     add("--quiet", action="store_true", help="print nothing but errors")
     add = parser.add_argument_group("sensing studies (docs/radar.md)").add_argument
     for key, (metavar, meaning) in STUDY_FLAGS.items():

@@ -1,4 +1,4 @@
-"""Save and load tracks files (docs/tracking.md)."""
+"""Save and load tracks files (docs/formats.md)."""
 
 import math
 import os

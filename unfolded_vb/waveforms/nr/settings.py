@@ -136,7 +136,7 @@ def named(given: Mapping[Any, Any], allowed: Mapping[str, str]) -> dict[str, Any
         if plain(str(name)) in UNUSED_NAMES:
             continue
         if key not in allowed:
-            advice = f"Did you mean {x}?" if (x := nearest(str(name), allowed)) else "docs/nr.md lists them"
+            advice = f"Did you mean {x}?" if (x := nearest(str(name), allowed)) else "See docs/formats.md"
             raise InputError(f"{name}: not a setting that can stand here. {advice}")
         if key == "ptrs_re_offset" and name != key and not isinstance(value, str):  # FAPI's PTRSReOffset
             key = "ptrs_subcarrier"
