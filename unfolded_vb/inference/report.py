@@ -168,10 +168,8 @@ def _has_rival_alias(channel: Tensor, obs: Received, stream: int) -> Tensor:
         return disabled(obs.whole)[0]
     column = channel[:, :, int(layout.is_data[stream].sum(0).argmax())]
     column = column * (1 / obs.whole.unit).to(column.dtype)[:, None, None]
-    step = (
-        (column[:, :-1].flatten(1)[:, None].conj() @ column[:, 1:].flatten(1)[..., None]).flatten().cdouble()
-    )
-    theta = step.angle()[:, None] + step.real.new_tensor([0, -1, 1]) * (2 * math.pi / turns)
+    step = (column[:, :-1].flatten(1)[:, None].conj() @ column[:, 1:].flatten(1)[..., None]).flatten()
+    theta = step.angle()[:, None] + obs.whole.unit.new_tensor([0, -1, 1]) * (2 * math.pi / turns)
     odds = timing_odds(wrap(theta), geometry)
     return (step != 0) & (odds[:, 0] - odds[:, 1:].amax(1) < RULED_OUT)
 
