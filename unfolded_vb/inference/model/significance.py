@@ -34,7 +34,7 @@ def threshold(
         refined: only so many of the highest cells are refined, so a peak between cells may be passed over.
     """
     groups, axes = obs.num_groups[:, 0].cpu().numpy(), obs.spanned.sum(1).cpu().numpy().clip(1)
-    size, most = (torch.as_tensor(x).cpu().numpy() for x in (volume, refined))
+    size, most = (torch.as_tensor(x, device="cpu").numpy() for x in (volume, refined))
     # What a cell needs over the mean noise to be refined, and the scalloping loss of cells of this size.
     needed = (gammainccinv(groups, (most / cells).clip(max=1)) - groups).clip(1e-9)
     loss, level = SCALLOPING * size ** (2 / axes), groups + 10

@@ -23,12 +23,18 @@ from unfolded_vb.inference.search.rule import FAINT_GHOST, RIVALS, STATIC, among
 MAX_RIVAL_PATHS = 8
 # A symbol gain that more paths than this share is no Doppler shift of one of them.
 FEW_PATHS = 3
+GHOST_ROUNDS = 2
 
 
 def fit_jointly(first: Posterior, obs: Observation, max_paths: int) -> Fit:
     """Fit paths and the radio's factors, and then try the fit with fewer factors, and with fewer paths."""
     fit = fit_paths(first, obs, max_paths, among(obs, *RIVALS).expand(len(obs), -1))
-    fit = _without_ghosts(_without_gains(fit, obs, max_paths), obs, max_paths)
+    fit = _without_gains(fit, obs, max_paths)
+    # A fit that has shed ghosts may have grown new ones, while its gain was still far off.
+    fewer = torch.ones_like(fit.unexplained)
+    for _ in range(GHOST_ROUNDS):
+        count, fit = fit.q.paths.active.sum(1), _without_ghosts(fit, obs, max_paths, fewer)
+        fewer = fit.q.paths.active.sum(1) < count
     # Many paths overlap, and so converge only linearly. What they leave would go to the dense term for good.
     rich = fit.q.paths.active.sum(1) >= RICH
     q = on_frames(rich, partial(settle, tolerance=LINEAR_SETTLED), fit.q, obs)
@@ -54,10 +60,12 @@ def _without_gains(fit: Fit, obs: Observation, max_paths: int) -> Fit:
     return _better(fit, frames, rival, obs)
 
 
-def _without_ghosts(fit: Fit, obs: Observation, max_paths: int) -> Fit:
+def _without_ghosts(fit: Fit, obs: Observation, max_paths: int, tried: Tensor) -> Fit:
     """All that may be ghosts go at once: together they can undo a part of a gain, so each seems needed."""
+    if not tried.any():
+        return fit
     suspects = mimicked_factors(fit.q, obs, fit.unexplained | fit.q.diffuse)
-    if not (frames := suspects.any(1)).any():
+    if not (frames := tried & suspects.any(1)).any():
         return fit
     part = obs[frames]
     q = enable(fit.q[frames], part, suspects[frames], 1.0)
